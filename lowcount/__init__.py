@@ -1,0 +1,26 @@
+"""Recover the intensity behind photon-count images and cubes."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lowcount._version import __version__
+from lowcount.core.errors import InputError, LowcountError, ProcessingError
+
+if TYPE_CHECKING:
+    from lowcount.core.arrays import denoise
+    from lowcount.core.readers.dataset import read
+
+__all__ = ["InputError", "LowcountError", "ProcessingError", "__version__", "denoise", "read"]
+
+# Loaded on first use, so that the command line starts without the numeric libraries.
+_LAZY = {"denoise": "lowcount.core.arrays", "read": "lowcount.core.readers.dataset"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name]), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,27 @@
+"""The registry of methods. A method's module is imported only when it is asked for."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lowcount.core.errors import InputError
+from lowcount.core.options import unknown
+
+if TYPE_CHECKING:
+    from lowcount.core.methods.interface import Method
+
+METHODS = {
+    "auto": "auto:AUTO",
+    "nlpca": "nlpca:NLPCA",
+    "nlpca-anscombe": "nlpca:NLPCA_ANSCOMBE",
+    "msvst": "msvst:MSVST",
+    "nlmpf": "nlmpf:NLMPF",
+    "apc": "apc:APC",
+}
+
+
+def get_method(name: str) -> "Method[Any]":
+    """Return the method registered under `name`."""
+    if name not in METHODS:
+        raise InputError(unknown("method", name, METHODS))
+    module, attribute = METHODS[name].split(":")
+    return getattr(import_module(f"{__name__}.{module}"), attribute)

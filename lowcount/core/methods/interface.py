@@ -1,0 +1,94 @@
+"""What a method is: an optional step over the whole cube, then a step for any run of channels."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.options import Options
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+@dataclass(frozen=True)
+class Seed:
+    """A place in the tree of random streams. Children with different keys are independent."""
+
+    entropy: int
+    path: tuple[int, ...] = ()
+
+    def child(self, *keys: int) -> "Seed":
+        return Seed(self.entropy, self.path + keys)
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=self.path))
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What all channels of a tile share. It is stored, and every block loads it."""
+
+    arrays: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    """What was chosen from the data (defaults, weights, scores), as JSON for the provenance."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A method's result, in the shape of the counts that it was asked about."""
+
+    intensity: Floats
+    """Expected counts: finite, at least the background, and 0 where nothing was observed."""
+    maps: Mapping[str, Floats] = field(default_factory=dict)
+    """The further maps that `Method.maps` announced."""
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    """What was chosen from the data, as JSON. A block's notes are keyed by channel number."""
+
+
+@dataclass(frozen=True)
+class Method(Generic[OptionsT]):
+    """A denoiser. It sees one tile, halo included, and need not know that there are others."""
+
+    summary: str
+    options: type[OptionsT]
+    denoise: Callable[[Cube, range, Prepared, OptionsT, Seed], Estimate]
+    """Estimate a run of channels. It may read any others. A channel's numbers must not depend
+    on which run it was asked for in."""
+    halo: Callable[[OptionsT], int]
+    """How many pixels from a tile's border the estimate still feels that border."""
+    references: tuple[str, ...]
+    prepare: Callable[[Cube, OptionsT, Seed], Prepared] = lambda cube, options, seed: Prepared()
+    maps: Callable[[OptionsT], tuple[str, ...]] = lambda options: ()
+    """The names of the maps that the estimate holds beside the intensity."""
+    least_block: Callable[[OptionsT], int] = lambda options: 1
+    """The fewest channels worth a block, for a method that reads many neighbours."""
+    takes_counts: Callable[[OptionsT], bool] = lambda options: True
+    """False where the input may be any finite numbers, and the result may be negative."""
+
+
+def each_channel(
+    denoise_image: Callable[[Observation, Prepared, OptionsT, Seed], Estimate],
+) -> Callable[[Cube, range, Prepared, OptionsT, Seed], Estimate]:
+    """Make `Method.denoise` from a function of one `(y, x)` image."""
+
+    def denoise(
+        cube: Cube, channels: range, prepared: Prepared, options: OptionsT, seed: Seed
+    ) -> Estimate:
+        block = cube.read(channels.start, channels.stop)
+        images = {
+            channel: denoise_image(block[index], prepared, options, seed.child(channel))
+            for index, channel in enumerate(channels)
+        }
+        return Estimate(
+            np.stack([image.intensity for image in images.values()]),
+            {
+                name: np.stack([image.maps[name] for image in images.values()])
+                for name in images[channels.start].maps
+            },
+            {str(channel): image.notes for channel, image in images.items() if image.notes},
+        )
+
+    return denoise

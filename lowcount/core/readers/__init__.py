@@ -1,0 +1,1 @@
+"""Readers: from the files that observatories publish to counts on a grid."""

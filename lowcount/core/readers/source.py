@@ -1,0 +1,63 @@
+"""What every reader gives: a description, and arrays that arrive a strip at a time."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file that was read, for the provenance."""
+
+    role: str
+    """The argument that named it: counts, exposure, background, mask or like."""
+    location: str
+    """Absolute, and without secrets."""
+    sha256: str
+    size: int
+
+
+@dataclass(frozen=True)
+class Description:
+    """All that is known of an observation besides its arrays. Plain JSON values throughout."""
+
+    shape: tuple[int, int, int]
+    """`(channel, y, x)`."""
+    wcs: str | None = None
+    """FITS header text of the two image axes."""
+    coordinates: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """Coordinates on `channel`, each as `{"values": [...], "attrs": {...}}`: `energy`,
+    `energy_min` and `energy_max` in keV, or those of a third axis that is not energy."""
+    exposure_unit: str | None = None
+    """A FITS unit string, where an exposure is given and its unit is known."""
+    keywords: Mapping[str, str | int | float] = field(default_factory=dict)
+    """Header cards that identify the observation, such as TELESCOP and OBJECT."""
+    decisions: tuple[str, ...] = ()
+    """What was read and why, a sentence each."""
+    left_out: Mapping[str, int] = field(default_factory=dict)
+    """How many events or counts are not in the cube, by reason."""
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One array of an observation, on the grid of the counts."""
+
+    channels: int
+    """As many as the counts have, or 1 for a map that serves all channels."""
+    strips: Callable[[], Iterator[NDArray[Any]]]
+    """Each call starts again and yields `(rows, x)` arrays: every row in order, plane after
+    plane. A strip is a few MiB at most and never spans two planes. Bad values raise InputError."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """An opened observation."""
+
+    description: Description
+    inputs: tuple[Input, ...]
+    layers: Mapping[str, Layer]
+    """`counts` (native integers, not negative) and, where there are any, `exposure` and
+    `background` (finite float32, not negative) and `mask` (bool, True where observed). The mask
+    also marks the counts' blank pixels, which read as 0, and those where a map is not finite."""
