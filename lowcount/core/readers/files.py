@@ -1,0 +1,223 @@
+"""The bytes of an input: fetched, hashed, and expanded no further than its headers ask."""
+
+import errno
+import gzip
+import hashlib
+import logging
+import math
+import os
+import stat
+import tempfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from io import BufferedIOBase
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+from lowcount.core.errors import InputError, LowcountError
+from lowcount.core.locations import absolute, explained, filesystem, is_url, redact
+from lowcount.core.readers.options import ReadOptions
+
+PIECE = 1 << 22  # bytes handled at a time
+_GZIP = b"\x1f\x8b"
+_MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE)
+
+log = logging.getLogger(__name__)
+
+
+class Reading:
+    """What the readers of one observation share: options, a temporary folder and the record."""
+
+    def __init__(self, options: ReadOptions, cleanup: ExitStack) -> None:
+        self.options = options
+        self.cleanup = cleanup
+        self.decisions: list[str] = []
+        self.left_out: dict[str, int] = {}
+        self._folder: str | None = None
+
+    def scratch(self) -> Path:
+        """A new empty file, which lasts until the observation is closed."""
+        if self._folder is None:
+            folder = tempfile.TemporaryDirectory(prefix="lowcount-")
+            self._folder = self.cleanup.enter_context(folder)
+        handle, path = tempfile.mkstemp(dir=self._folder)
+        os.close(handle)
+        return Path(path)
+
+    def decide(self, sentence: str) -> None:
+        if sentence not in self.decisions:
+            self.decisions.append(sentence)
+
+    def warn(self, name: str, doubt: str) -> None:
+        """Record a doubt about the file `name`, which is read all the same."""
+        sentence = f"Warning: {name.rsplit('/', 1)[-1]}: {doubt}."
+        if sentence not in self.decisions:
+            log.warning("%s: %s", name, doubt)
+            self.decisions.append(sentence)
+
+    def leave_out(self, reason: str, number: Any) -> None:
+        if number := round(float(number)):
+            self.left_out[reason] = self.left_out.get(reason, 0) + number
+
+    def limit(self, name: str, option: str, amount: int, what: str) -> None:
+        """Refuse `amount` of `what` if it is over the limit that `option` sets."""
+        if amount > (most := getattr(self.options, option)):
+            raise InputError(
+                f"{name}: {amount:,} {what} is over the limit of {most:,}; "
+                f"if that is right, raise {option}"
+            )
+
+    def limit_claim(self, name: str, shape: Sequence[int]) -> None:
+        """Before anything is expanded, refuse a shape that no order of axes makes acceptable."""
+        long = sorted(size for size in shape if size > 1)
+        self.limit(name, "max_pixels", math.prod(long[:2]), "pixels in a plane")
+
+    def limit_cube(self, name: str, shape: Sequence[int], itemsize: int) -> None:
+        self.limit(name, "max_pixels", shape[1] * shape[2], "pixels in a plane")
+        self.limit(name, "max_channels", shape[0], "channels")
+        self.limit(name, "max_bytes", math.prod(shape) * itemsize, "bytes of data")
+
+
+@contextmanager
+def decoding(name: str, kind: str) -> Iterator[None]:
+    """Blame the file for whatever a library raises while it decodes it.
+
+    Decoders given damaged bytes raise nearly every kind of exception.
+    """
+    try:
+        yield
+    except LowcountError:
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _MACHINE_FAULTS:
+            raise
+        if isinstance(error, EOFError):
+            raise InputError(f"{name}: is truncated; fetch or write it again") from None
+        cause = redact(str(error)).strip().split("\n")[0][:120] or type(error).__name__
+        cause = cause.replace(tempfile.gettempdir(), "")
+        raise InputError(f"{name}: is damaged or not valid {kind} ({cause})") from None
+
+
+class Stream(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+class Content:
+    """A local file. With a `stream`, the file is filled from it as far as it is needed."""
+
+    def __init__(
+        self, name: str, reading: Reading, path: Path | None = None, stream: Stream | None = None
+    ) -> None:
+        self.name = name
+        """What messages call it: the user's location, without secrets."""
+        self.reading = reading
+        self.path = path or reading.scratch()
+        self._stream = stream
+        self._size = self.path.stat().st_size
+
+    def reach(self, stop: int) -> int:
+        """Make the first `stop` bytes readable, and return how many of them exist."""
+        if self._stream is not None and self._size < stop:
+            with self.path.open("r+b") as file:
+                file.seek(self._size)
+                while self._size < stop:
+                    with decoding(self.name, "compressed data"):
+                        piece = self._stream.read(min(PIECE, stop - self._size))
+                    if not piece:
+                        self._stream = None
+                        break
+                    self._size += len(piece)
+                    self.reading.limit(self.name, "max_bytes", self._size, "expanded bytes")
+                    _write_sparsely(file, piece)
+                file.truncate(self._size)
+        return min(stop, self._size)
+
+    def require(self, stop: int) -> None:
+        """Refuse the file unless it has the `stop` bytes that its header claims."""
+        self.reading.limit(self.name, "max_bytes", stop, "bytes, as its header claims,")
+        if (size := self.reach(stop)) < stop:
+            raise InputError(
+                f"{self.name}: is truncated: it has {size:,} bytes and its header claims "
+                f"{stop:,}; fetch or write it again"
+            )
+
+    def read(self, start: int, size: int) -> bytes:
+        """Up to `size` bytes from `start`."""
+        size = max(0, self.reach(start + size) - start)
+        with self.path.open("rb") as file:
+            file.seek(start)
+            return file.read(size)
+
+    def complete(self) -> int:
+        """Expand all of it, for a format whose headers cannot be followed in order."""
+        return self.reach(self.reading.options.max_bytes + 1)
+
+
+class Inflated:
+    """The zlib stream in `size` bytes of `content`, as MATLAB stores a variable."""
+
+    def __init__(self, content: Content, start: int, size: int) -> None:
+        self._content, self._at, self._stop = content, start, start + size
+        self._inflater = zlib.decompressobj()
+
+    def read(self, size: int, /) -> bytes:
+        while not self._inflater.eof:
+            packed = self._inflater.unconsumed_tail
+            if not packed:
+                packed = self._content.read(self._at, min(1 << 16, self._stop - self._at))
+                self._at += len(packed)
+            if piece := self._inflater.decompress(packed, size):
+                return piece
+            if not packed:
+                raise EOFError
+        return b""
+
+
+def is_folder(location: str) -> bool:
+    if not is_url(location):
+        return Path(absolute(location)).is_dir()
+    system, path = filesystem(location)
+    if location.startswith(("http://", "https://")):  # where any address passes for a folder
+        return location.split("?")[0].rstrip("/").endswith(".zarr")
+    with explained(location):
+        return system.info(path)["type"] == "directory"
+
+
+def fetch(location: str, reading: Reading) -> tuple[Content, str, int]:
+    """The content of a file, with the SHA-256 and the size of its bytes as they are stored."""
+    name, digest, size = redact(location), hashlib.sha256(), 0
+    with explained(location), ExitStack() as files:
+        source: IO[bytes] | BufferedIOBase
+        if is_url(location):
+            system, remote = filesystem(location)
+            path = reading.scratch()
+            streamed = {"block_size": 0} if location.startswith(("http://", "https://")) else {}
+            source = files.enter_context(system.open(remote, "rb", **streamed))
+            claimed, copy = getattr(source, "size", 0) or 0, files.enter_context(path.open("wb"))
+        else:
+            path = Path(absolute(location))
+            status = path.stat()
+            if not stat.S_ISREG(status.st_mode):
+                raise InputError(f"{name}: is not a regular file; save it to one first")
+            source, claimed, copy = files.enter_context(path.open("rb")), status.st_size, None
+        reading.limit(name, "max_bytes", claimed, "bytes")
+        while piece := source.read(PIECE):
+            digest.update(piece)
+            size += len(piece)
+            reading.limit(name, "max_bytes", size, "bytes")
+            if copy:
+                copy.write(piece)
+    content = Content(name, reading, path)
+    if content.read(0, 2) == _GZIP:
+        content = Content(name, reading, stream=reading.cleanup.enter_context(gzip.GzipFile(path)))
+    if not content.reach(1):
+        raise InputError(f"{name}: is empty; fetch or write it again")
+    return content, digest.hexdigest(), size
+
+
+def _write_sparsely(file: IO[bytes], piece: bytes) -> None:
+    if len(piece) == PIECE and piece == bytes(PIECE):
+        file.seek(len(piece), os.SEEK_CUR)
+    else:
+        file.write(piece)

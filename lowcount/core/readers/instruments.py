@@ -1,0 +1,76 @@
+"""The energies of the PI channels of instruments, known by TELESCOP and INSTRUME."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from lowcount.core.readers import notation
+from lowcount.core.readers.options import ReadOptions
+
+
+class Gain(NamedTuple):
+    """A PI channel starts at `slope` × PI + `offset` keV."""
+
+    source: str
+    slope: float
+    offset: float = 0.0
+    overflow: int | None = None
+    """The channel that collects all higher energies."""
+
+    def __str__(self) -> str:
+        offset = f" {'+' if self.offset > 0 else '−'} {abs(self.offset):g}" if self.offset else ""
+        return f"{self.slope:g} × PI{offset} keV ({self.source})"
+
+
+# Patterns of the start of TELESCOP and of INSTRUME. The gains are those of each mission's
+# calibrated event lists; an instrument whose gain varies from file to file has no row.
+_GAINS = (
+    ("CHANDRA|AXAF", "ACIS", Gain("Chandra ACIS", 0.0146, -0.0146, overflow=1024)),
+    ("XMM", "EMOS|EPN|EPIC|MOS|PN", Gain("XMM-Newton EPIC", 0.001)),
+    ("EROSITA", "", Gain("eROSITA", 0.001)),
+    ("SRG", "EROSITA|TM", Gain("eROSITA", 0.001)),
+    ("ROSAT", "PSPC", Gain("ROSAT PSPC", 0.01)),
+    ("NUSTAR", "", Gain("NuSTAR", 0.04, 1.6)),
+    ("SWIFT", "XRT", Gain("Swift XRT", 0.01)),
+    ("IXPE", "", Gain("IXPE", 0.04)),
+    ("XRISM", "RESOLVE", Gain("XRISM Resolve", 0.0005)),
+    ("XRISM", "XTEND", Gain("XRISM Xtend", 0.006)),
+    ("HITOMI", "SXS", Gain("Hitomi SXS", 0.0005)),
+    ("HITOMI", "SXI", Gain("Hitomi SXI", 0.006)),
+    ("SUZAKU", "XIS", Gain("Suzaku XIS", 0.00365)),
+)
+# The unit of an energy that has no unit card.
+_ENERGY_UNITS = (("CHANDRA|AXAF", "eV"), ("GLAST|FERMI", "MeV"))
+
+
+def gain_of(keywords: Mapping[str, object], options: ReadOptions) -> Gain | None:
+    known = next(
+        (
+            gain
+            for telescope, instrument, gain in _GAINS
+            if _is(keywords, "TELESCOP", telescope) and _is(keywords, "INSTRUME", instrument)
+        ),
+        None,
+    )
+    if options.pi_to_kev:
+        return Gain("as asked", *notation.gain(options.pi_to_kev), known and known.overflow)
+    return known
+
+
+def kev_per(unit: str, keywords: Mapping[str, object]) -> float | None:
+    """How many keV one `unit` is, or None if it is not known to be an energy."""
+    if not unit:
+        unit = next((own for name, own in _ENERGY_UNITS if _is(keywords, "TELESCOP", name)), "")
+    if unit == "meV":
+        return 1e-6
+    return (notation.KEV | {"j": 6.241509074460763e15, "erg": 6.241509074460763e8}).get(
+        unit.lower()
+    )
+
+
+def is_fermi(keywords: Mapping[str, object]) -> bool:
+    return _is(keywords, "TELESCOP", "GLAST|FERMI")
+
+
+def _is(keywords: Mapping[str, object], key: str, pattern: str) -> bool:
+    return bool(re.match(pattern, str(keywords.get(key, "")).upper()))

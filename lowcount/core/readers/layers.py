@@ -1,0 +1,151 @@
+"""The counts and their maps, selected and binned alike, as the layers of a Source.
+
+Where pixels or channels are added up, only the observed ones take part: their counts and
+background are summed, and the exposure is the mean with the others as 0. So the model
+counts ~ exposure × flux + background holds for the sum of the flux.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.readers.files import Reading
+from lowcount.core.readers.maps import Map
+from lowcount.core.readers.raster import COUNTS, Raster
+from lowcount.core.readers.selection import Selection
+from lowcount.core.readers.source import Layer
+from lowcount.core.readers.values import Survey
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class _Strips:
+    """Each method gives rows of one layer for one channel of the result."""
+
+    raster: Raster
+    found: Survey
+    maps: Mapping[str, Map]
+    selection: Selection
+    whole: bool
+
+    @property
+    def masks(self) -> list[Map]:
+        """The maps that mask pixels. In a sum, so does an exposure of 0."""
+        adds = self.selection.adds
+        return [
+            map_
+            for role, map_ in self.maps.items()
+            if role == "mask" or map_.has_blanks or (adds and role == "exposure")
+        ]
+
+    def walk(self, strip: Callable[[list[int], slice], Array], channels: int) -> Iterator[Array]:
+        for group in self.selection.groups[:channels]:
+            for rows in self.selection.strips(self.raster.shape[2]):
+                yield strip(group, rows)
+
+    def counts(self, group: list[int], rows: slice) -> Array:
+        if self.selection.adds:
+            summed = self._sum(self._counts, group, rows)
+            return summed.astype(np.int64 if self.whole else np.float32)
+        values = self._counts(group[0], rows)
+        dtype = values.dtype if values.dtype.kind in "iu" else np.int64
+        return self.selection.reduce(values, dtype if self.whole else np.float32)
+
+    def exposure(self, group: list[int], rows: slice) -> Array:
+        summed = self._sum(partial(self._map, "exposure"), group, rows)
+        return (summed / (len(group) * self.selection.binning**2)).astype(np.float32)
+
+    def background(self, group: list[int], rows: slice) -> Array:
+        return self._sum(partial(self._map, "background"), group, rows).astype(np.float32)
+
+    def mask(self, group: list[int], rows: slice) -> Array:
+        seen = self._observed(group[0], rows)
+        for channel in group[1:]:
+            seen |= self._observed(channel, rows)
+        return self.selection.reduce(seen, np.bool_)
+
+    def selected(self, group: list[int], rows: slice) -> Array:
+        """The counts before any is dropped as unobserved."""
+        return np.sum([self.selection.reduce(self._counts(c, rows), float).sum() for c in group])
+
+    def _counts(self, channel: int, rows: slice) -> Array:
+        values = self.raster.read(channel, rows)
+        if values.dtype.kind != "f":
+            return values
+        values = np.nan_to_num(values) if self.found.has_blanks else values
+        return np.rint(values) if self.whole else values
+
+    def _map(self, role: str, channel: int, rows: slice) -> Array:
+        if role not in self.maps:
+            return np.ones((rows.stop - rows.start, self.raster.shape[2]))
+        values = self.maps[role].read(channel, rows)
+        return np.where(np.isfinite(values), values, 0) if self.maps[role].has_blanks else values
+
+    def _observed(self, channel: int, rows: slice) -> NDArray[np.bool_]:
+        seen = np.ones((rows.stop - rows.start, self.raster.shape[2]), bool)
+        if self.found.has_blanks:
+            seen &= ~np.isnan(self.raster.read(channel, rows))
+        for map_ in self.masks:
+            values = map_.read(channel, rows)
+            seen &= values if map_.role == "mask" else np.isfinite(values)
+            if map_.role == "exposure" and self.selection.adds:
+                seen &= values > 0
+        return seen
+
+    def _sum(self, read: Callable[[int, slice], Array], group: list[int], rows: slice) -> Array:
+        total: Any = 0
+        for channel in group:
+            values = read(channel, rows)
+            if self.selection.adds and (self.masks or self.found.has_blanks):
+                values = values * self._observed(channel, rows)
+            total = total + self.selection.reduce(values, np.float64)
+        return total
+
+
+def make_layers(
+    counts: Raster,
+    found: Survey,
+    maps: Mapping[str, Map],
+    selection: Selection,
+    whole: bool,
+    reading: Reading,
+) -> dict[str, Layer]:
+    strips = _Strips(counts, found, maps, selection, whole)
+    masked = found.has_blanks or any(m.role == "mask" or m.has_blanks for m in maps.values())
+    mask_varies = found.has_blanks or any(map_.blends for map_ in strips.masks)
+    uneven = len({len(group) for group in selection.groups}) > 1
+
+    varies = {COUNTS: True}
+    if masked and selection.adds and "exposure" not in maps:
+        reading.decide("The exposure is the share of each bin that is not masked or blank.")
+        varies["exposure"] = mask_varies
+    for role in ("exposure", "background"):
+        if role in maps:
+            varies[role] = bool(maps[role].blends) or (selection.adds and mask_varies)
+            varies[role] |= role == "background" and uneven
+    if masked:
+        varies["mask"] = mask_varies
+    if found.has_blanks:
+        reading.decide("Blank pixels (NaN or BLANK) are masked.")
+
+    def layer(name: str) -> Layer:
+        channels = len(selection.groups) if varies[name] else 1
+        return Layer(channels, partial(strips.walk, getattr(strips, name), channels))
+
+    def total(strip: Callable[[list[int], slice], Array]) -> float:
+        return sum(float(values.sum()) for values in strips.walk(strip, len(selection.groups)))
+
+    if whole:
+        selected = found.total
+        if (len(selection.used), len(selection.rows), len(selection.columns)) != counts.shape:
+            selected = total(strips.selected)
+            reading.leave_out("outside the selected channels and pixels", found.total - selected)
+        if selection.adds and (strips.masks or found.has_blanks):
+            reason = "in masked or unexposed parts of a bin"
+            reading.leave_out(reason, selected - total(strips.counts))
+    return {name: layer(name) for name in varies}

@@ -1,0 +1,184 @@
+"""Opening an observation: its counts, whatever their format, with the maps that go with them."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from lowcount.core.errors import InputError
+from lowcount.core.locations import Location, absolute, explained, is_url, redact
+from lowcount.core.readers import matlab, notation, numpy_files
+from lowcount.core.readers.axis import Axis
+from lowcount.core.readers.files import Content, Reading, fetch, is_folder
+from lowcount.core.readers.layers import make_layers
+from lowcount.core.readers.maps import exposure_unit, match, require_same_grid
+from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
+from lowcount.core.readers.raster import COUNTS, ROLE_NAMES, Member, Raster, choose
+from lowcount.core.readers.selection import select
+from lowcount.core.readers.source import Description, Input, Source
+from lowcount.core.readers.values import survey_counts
+
+MAPS = ("exposure", "background", "mask")
+_SUFFIX = re.compile(
+    r"\.((fits?|fts|evt|img|ftz|fz|npy|npz|mat)(\.gz|\.fz)?|zarr/*)$", re.IGNORECASE
+)
+_PART = re.compile(r"(.+)\[([^\[\]/]+)\]")
+_EVENT_OPTIONS = ("pixel_size", "center", "width", "columns")
+
+
+def recognised(name: str) -> bool:
+    """Whether the name of a file or folder suggests something to read. Reading goes by content."""
+    hidden = name.rstrip("/").rsplit("/", 1)[-1].startswith(".")
+    return bool(_SUFFIX.search(name)) and not hidden
+
+
+@contextmanager
+def open_source(
+    location: Location, options: ReadOptions, *, whole: bool = True
+) -> Iterator[Source]:
+    """Open an observation and check its values. Its layers can be walked until the block ends.
+
+    Unless `whole`, the counts may be any finite numbers, and they come as float32.
+    """
+    with ExitStack() as cleanup:
+        with explained(location):
+            source = _open(str(location), Reading(options, cleanup), whole)
+        yield source
+
+
+@dataclass(frozen=True)
+class _File:
+    """An opened input, and the member of it that serves its role."""
+
+    role: str
+    location: str
+    members: list[Member]
+    chosen: Member
+    digest: Callable[[], tuple[str, int]]
+
+    def record(self) -> Input:
+        return Input(self.role, redact(absolute(self.location)), *self.digest())
+
+
+def _open(location: str, reading: Reading, whole: bool) -> Source:
+    options = reading.options
+    main = _open_file(location, COUNTS, reading, options.hdu)
+    files = {
+        role: _open_file(given, role, reading)
+        for role in FILE_OPTIONS
+        if (given := getattr(options, role))
+    }
+    rasters = {role: _load_map(file.chosen, options) for role, file in files.items()}
+    if main.chosen.events is None:
+        for role in MAPS:
+            if role not in rasters and (member := _companion(main, role)):
+                reading.decide(f"Took the {role} from {member.label} of the same file.")
+                rasters[role] = _load_map(member, options)
+    counts, edges = _load_counts(main.chosen, rasters, reading)
+
+    found = survey_counts(counts, whole)
+    selection = select(counts, reading, edges)
+    maps = {
+        role: match(role, rasters[role], counts, selection.used, reading)
+        for role in MAPS
+        if role in rasters
+    }
+    layers = make_layers(counts, found, maps, selection, whole, reading)
+    corner = (selection.columns.start + 0.5, selection.rows.start + 0.5)
+    sky = counts.sky
+    if sky and (corner, selection.binning) != ((0.5, 0.5), 1):
+        sky = sky.rebinned(corner, selection.binning)
+    unit = exposure_unit(rasters["exposure"], reading) if "exposure" in maps else None
+    description = Description(
+        shape=selection.shape,
+        wcs=sky.header() if sky else None,
+        coordinates=counts.axis.grouped(selection.groups).coordinates() if counts.axis else {},
+        exposure_unit=unit,
+        keywords=dict(counts.keywords),
+        decisions=tuple(reading.decisions),
+        left_out=dict(reading.left_out),
+    )
+    return Source(description, tuple(file.record() for file in (main, *files.values())), layers)
+
+
+def _open_file(location: str, role: str, reading: Reading, asked: str | None = None) -> _File:
+    part = _PART.fullmatch(location)
+    if part and (is_url(location) or not Path(absolute(location)).exists()):
+        location, asked = part[1], asked or part[2].strip()
+    name = redact(location)
+    digest: Callable[[], tuple[str, int]]
+    with explained(location):
+        if is_folder(location):
+            from lowcount.core.readers.zarr_stores import ZarrInput
+
+            store = ZarrInput(location, reading)
+            kind, members, digest = "Zarr", store.members(), store.digest
+        else:
+            content, sha256, size = fetch(location, reading)
+            kind, members = _members(content)
+            digest = lambda: (sha256, size)  # noqa: E731
+    member, reason = choose(name, members, role, asked)
+    what = "grid" if role == "like" else role
+    which = f"{member.label} ({member.summary}) of" if len(members) > 1 or kind == "FITS" else ""
+    subject = f"{which} the {kind} input".strip() + ("" if which else f" ({member.summary})")
+    reading.decide(f"Took the {what} from {subject}{f', {reason}' if which else ''}.")
+    return _File(role, location, members, member, digest)
+
+
+def _members(content: Content) -> tuple[str, list[Member]]:
+    head = content.read(0, matlab.HEADER)
+    if head.startswith(b"SIMPLE  ="):
+        from lowcount.core.readers.fits_members import fits_members
+
+        return "FITS", fits_members(content)
+    if head.startswith(numpy_files.NPY_MAGIC):
+        return ".npy", numpy_files.npy_members(content)
+    if head.startswith(numpy_files.NPZ_MAGIC):
+        return ".npz", numpy_files.npz_members(content)
+    if matlab.is_matlab(head):
+        return "MATLAB", matlab.matlab_members(content)
+    hint = ""
+    if head.lstrip().startswith(b"<"):
+        hint = "; it looks like a web page, so its download may have failed"
+    elif head.startswith((b"BZh", b"\xfd7zXZ", b"\x1f\x9d", b"\x28\xb5\x2f\xfd")):
+        hint = "; it is compressed with something other than gzip, so expand it first"
+    raise InputError(f"{content.name}: is not a FITS, .npy, .npz or .mat file{hint}")
+
+
+def _companion(main: _File, role: str) -> Member | None:
+    """The map that a dataset holds beside its counts."""
+    if not main.chosen.answers_to(ROLE_NAMES[COUNTS]):
+        return None
+    named = (m for m in main.members if m.rank and not m.events and m.answers_to(ROLE_NAMES[role]))
+    return next(named, None)
+
+
+def _load_map(member: Member, options: ReadOptions) -> Raster:
+    return member.load(options.spectral_axis if member.summary.count("×") > 1 else None)
+
+
+def _load_counts(
+    member: Member, rasters: dict[str, Raster], reading: Reading
+) -> tuple[Raster, list[float] | None]:
+    """The counts, and the energy edges to which their channels have still to be regrouped."""
+    options = reading.options
+    if member.events:
+        from lowcount.core.readers.events import bin_events
+
+        return bin_events(member.events, rasters, reading), None
+    counts = member.load(options.spectral_axis)
+    for option in _EVENT_OPTIONS:
+        if getattr(options, option):
+            raise InputError(
+                f"{counts.name}: {option} is for event lists, and this is already binned; "
+                "use crop and bin_pixels"
+            )
+    if "like" in rasters:
+        require_same_grid(rasters["like"], counts, "file given as like")
+    edges = notation.energy_edges(options.energy_edges) if options.energy_edges else None
+    unknown = counts.axis is None or not counts.axis.is_energy
+    if edges and unknown and len(edges) == counts.shape[0] + 1:
+        reading.decide("The channels take their energies from energy_edges.")
+        return replace(counts, axis=Axis.energy(edges[:-1], edges[1:])), None
+    return counts, edges

@@ -1,0 +1,134 @@
+"""How to read an observation. Each option is a plain JSON value that a person can type."""
+
+import os
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from lowcount.core.options import Options
+from lowcount.core.readers import notation
+
+FILE_OPTIONS = ("exposure", "background", "mask", "like")
+"""The options that name another file."""
+LIMIT_OPTIONS = ("max_pixels", "max_channels", "max_bytes", "max_header_bytes")
+"""The options that decide whether a file is read, and cannot change the numbers."""
+
+_PARSERS: dict[str, Callable[[str], object]] = {
+    "energy_edges": notation.energy_edges,
+    "pi_to_kev": notation.gain,
+    "columns": notation.columns,
+    "pixel_size": lambda text: notation.lengths(text, 1),
+    "center": notation.position,
+    "width": lambda text: notation.lengths(text, 2),
+    "channels": lambda text: notation.ranges(text, 1),
+    "crop": lambda text: notation.ranges(text, 2),
+}
+
+
+class ReadOptions(Options):
+    """What to read from a file, and how to put it on a grid."""
+
+    exposure: str | None = None
+    """Exposure map on the grid of the counts. FILE[HDU] picks an HDU or a variable."""
+    background: str | None = None
+    """Map of the expected background counts in each pixel of each channel."""
+    mask: str | None = None
+    """Map that is 0 where pixels are to be ignored."""
+    like: str | None = None
+    """File on whose sky grid events are binned."""
+    hdu: str | None = None
+    """Name or number of the HDU to read, or the variable of an .npz, .mat or Zarr input."""
+    spectral_axis: int | None = Field(None, ge=-32, le=31)
+    """Axis of the channels, counted as NumPy does: 0 is the first and -1 the last."""
+    energy_edges: str | None = None
+    """Half-open energy bins: '0.5,2,7 keV', 'lin:0.5:7:13 keV' or 'log:10:500:11 GeV'."""
+    pi_to_kev: str | None = None
+    """'SLOPE' or 'SLOPE,OFFSET': a PI channel starts at SLOPE × PI + OFFSET keV."""
+    columns: str | None = None
+    """Position columns of an event list, and optionally its energy column: 'L,B' or 'X,Y,PI'."""
+    pixel_size: str | None = None
+    """Pixel size for events: '4 arcsec', '0.05 deg', or '8 pix' of the list's own pixels."""
+    center: str | None = None
+    """Centre of the grid for events: '83.63,22.01', '05:34:32 +22:00:52' or 'galactic 0,0'."""
+    width: str | None = None
+    """Width, or width and height, of the grid for events: '10 arcmin' or '20,10 deg'."""
+    channels: str | None = None
+    """Channels to keep, as START:STOP, counted from 0 and without STOP."""
+    bin_channels: int = Field(1, ge=1)
+    """Add up this many neighbouring channels."""
+    crop: str | None = None
+    """Pixels to keep, as X0:X1,Y0:Y1, counted from 0 and without X1 and Y1."""
+    bin_pixels: int = Field(1, ge=1)
+    """Add up squares of this many pixels a side."""
+    max_pixels: int = Field(1 << 28, ge=1)
+    """Refuse a plane with more pixels than this."""
+    max_channels: int = Field(1 << 16, ge=1)
+    """Refuse a cube with more channels than this."""
+    max_bytes: int = Field(1 << 36, ge=1)
+    """Refuse a file or an array that is larger than this when expanded."""
+    max_header_bytes: int = Field(1 << 24, ge=1)
+    """Refuse a file whose headers together are larger than this."""
+
+    @field_validator(*FILE_OPTIONS, "hdu", mode="before")
+    @classmethod
+    def _name(cls, value: Any) -> Any:
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if isinstance(value, Integral) and not isinstance(value, bool):
+            return str(value)
+        return None if isinstance(value, str) and not value.strip() else value
+
+    @field_validator(*_PARSERS, mode="before")
+    @classmethod
+    def _notation(cls, value: Any, info: ValidationInfo) -> str | None:
+        if value is None or (isinstance(value, str) and not value.strip()):
+            return None
+        name = str(info.field_name)
+        text = _range_text(value) if name in ("channels", "crop") else _text(value)
+        _PARSERS[name](text)
+        return text
+
+    @model_validator(mode="after")
+    def _one_grid(self) -> Self:
+        if self.like and (self.pixel_size or self.center or self.width):
+            raise ValueError("like fixes the grid, so leave out pixel_size, center and width")
+        return self
+
+
+def _text(value: Any) -> str:
+    """What a person would type for `value`, with every digit."""
+    if isinstance(value, str):
+        return value.strip()
+    if hasattr(value, "transform_to"):  # a SkyCoord or a frame
+        from astropy.coordinates import SkyCoord
+
+        sky = SkyCoord(value)
+        frame = "galactic" if sky.frame.name == "galactic" else "icrs"
+        point = sky.transform_to(frame).spherical
+        return f"{frame} {_text(point.lon.deg)},{_text(point.lat.deg)}"
+    if hasattr(value, "unit") and hasattr(value, "to_value"):  # a Quantity
+        unit = str(value.unit)
+        if unit == "meV" or unit.lower() not in notation.KEV | notation.DEGREES:
+            unit = next((u for u in ("keV", "deg") if value.unit.is_equivalent(u)), unit)
+        return f"{_text(value.to_value(unit))} {unit}".strip()
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return repr(float(value))
+    if isinstance(value, list | tuple):
+        return ",".join(map(_text, value))
+    raise ValueError("must be text, numbers or an astropy Quantity")
+
+
+def _range_text(value: Any) -> str:
+    if isinstance(value, slice | range) and value.step in (None, 1):
+        value = (value.start, value.stop)
+    if isinstance(value, str | Integral):
+        return str(value).strip()
+    if not isinstance(value, list | tuple):
+        raise ValueError("must be text like '10:200', or a start and a stop")
+    if len(value) == 2 and all(end is None or isinstance(end, Integral) for end in value):
+        return ":".join("" if end is None else str(end) for end in value)
+    return ",".join(map(_range_text, value))
