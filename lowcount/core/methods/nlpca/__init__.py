@@ -1,0 +1,60 @@
+"""Non-local PCA of image patches (Salmon, Deledalle, Willett and Harmany, 2012)."""
+
+from functools import partial
+
+import numpy as np
+
+from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed
+from lowcount.core.methods.nlpca.options import NlpcaOptions
+from lowcount.core.methods.nlpca.scales import bin_widths, fit_flux
+from lowcount.core.methods.nlpca.sharing import fit_channel, learn_shared
+from lowcount.core.methods.observation import Cube
+
+REFERENCES = (
+    "Salmon, Deledalle, Willett and Harmany (2012), Poisson noise reduction with non-local PCA",
+)
+
+
+def _prepare(cube: Cube, options: NlpcaOptions, seed: Seed, *, poisson: bool) -> Prepared:
+    if cube.shape[0] == 1 or options.channels == "independent":
+        return Prepared()
+    return learn_shared(cube, options, poisson, seed.rng())
+
+
+def _denoise(
+    cube: Cube,
+    channels: range,
+    prepared: Prepared,
+    options: NlpcaOptions,
+    seed: Seed,
+    *,
+    poisson: bool,
+) -> Estimate:
+    block = cube.read(channels.start, channels.stop)
+    intensity = np.empty_like(block.counts)
+    notes = {}
+    for index, channel in enumerate(channels):
+        image, rng = block[index : index + 1], seed.child(channel).rng()
+        if prepared.arrays:
+            fit = fit_channel(image, channel, prepared, options, poisson, rng)
+        else:
+            widths = bin_widths(cube.shape, float(image.counts.sum()), options)
+            fit = fit_flux(image, widths, options, poisson, rng)
+        intensity[index] = image.keep_counts(fit.flux)[0]
+        notes[str(channel)] = fit.notes()
+    return Estimate(intensity, notes=notes)
+
+
+def _method(summary: str, *, poisson: bool) -> Method[NlpcaOptions]:
+    return Method(
+        summary=summary,
+        options=NlpcaOptions,
+        prepare=partial(_prepare, poisson=poisson),
+        denoise=partial(_denoise, poisson=poisson),
+        halo=lambda options: 4 * options.patch * options.binning,
+        references=REFERENCES,
+    )
+
+
+NLPCA = _method("Poisson PCA of clusters of similar patches.", poisson=True)
+NLPCA_ANSCOMBE = _method("Gaussian PCA of such clusters, through Anscombe.", poisson=False)
