@@ -26,6 +26,10 @@ _MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE)
 log = logging.getLogger(__name__)
 
 
+class Truncated(InputError):
+    """A file ends before its headers say that it does."""
+
+
 class Reading:
     """What the readers of one observation share: options, a temporary folder and the record."""
 
@@ -48,6 +52,13 @@ class Reading:
     def decide(self, sentence: str) -> None:
         if sentence not in self.decisions:
             self.decisions.append(sentence)
+
+    @contextmanager
+    def unrecorded(self) -> Iterator[None]:
+        """Keep only the warnings of what is decided meanwhile."""
+        before = len(self.decisions)
+        yield
+        self.decisions[before:] = [s for s in self.decisions[before:] if s.startswith("Warning")]
 
     def warn(self, name: str, doubt: str) -> None:
         """Record a doubt about the file `name`, which is read all the same."""
@@ -93,7 +104,7 @@ def decoding(name: str, kind: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno in _MACHINE_FAULTS:
             raise
         if isinstance(error, EOFError):
-            raise InputError(f"{name}: is truncated; fetch or write it again") from None
+            raise Truncated(f"{name}: is truncated; fetch or write it again") from None
         cause = redact(str(error)).strip().split("\n")[0][:120] or type(error).__name__
         cause = cause.replace(tempfile.gettempdir(), "")
         raise InputError(f"{name}: is damaged or not valid {kind} ({cause})") from None
@@ -137,7 +148,7 @@ class Content:
         """Refuse the file unless it has the `stop` bytes that its header claims."""
         self.reading.limit(self.name, "max_bytes", stop, "bytes, as its header claims,")
         if (size := self.reach(stop)) < stop:
-            raise InputError(
+            raise Truncated(
                 f"{self.name}: is truncated: it has {size:,} bytes and its header claims "
                 f"{stop:,}; fetch or write it again"
             )

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from lowcount.core.errors import InputError
-from lowcount.core.readers.files import PIECE, Content
+from lowcount.core.readers.files import PIECE, Content, Truncated
 from lowcount.core.readers.fits_header import CARD, Header
 
 BLOCK = 2880
@@ -118,12 +118,21 @@ class Hdu:
             )
 
 
-def scan(content: Content) -> list[Hdu]:
-    hdus = list(_walk(content))
+def scan(content: Content) -> tuple[list[Hdu], Truncated | None]:
+    """All HDUs, and the failure to raise if the data of the last are cut short."""
+    hdus = []
+    for hdu in _walk(content):
+        hdus.append(hdu)
+        # Simple writers leave out the last padding. If extensions may follow, it is a cut.
+        lone = not hdu.index and hdu.header.get("EXTEND") is not True
+        try:
+            content.require(hdu.offset + hdu.size if lone else hdu.end)
+        except Truncated as cut:
+            return hdus, cut
     if (claimed := hdus[0].header.get("NEXTEND")) and type(claimed) is int and claimed >= len(hdus):
         doubt = f"it has {len(hdus) - 1} of the {claimed} extensions that NEXTEND claims"
         content.reading.warn(content.name, doubt)
-    return hdus
+    return hdus, None
 
 
 def _walk(content: Content) -> Iterator[Hdu]:
@@ -154,9 +163,6 @@ def _walk(content: Content) -> Iterator[Hdu]:
             reading.limit_claim(name, hdu.shape())
         elif hdu.kind not in ("BINTABLE", "TABLE", "FOREIGN", "DUMP"):
             raise header.damaged("XTENSION")
-        # Simple writers leave out the last padding. If extensions may follow, it is a cut.
-        lone = not index and header.get("EXTEND") is not True
-        content.require(hdu.offset + hdu.size if lone else hdu.end)
         yield hdu
         start, index = hdu.end, index + 1
         following = content.read(start, 8)

@@ -35,6 +35,12 @@ class Header:
             else:
                 last = None
 
+    @classmethod
+    def from_text(cls, name: str, text: str) -> "Header":
+        """From cards that are run together, as in a file, or on lines of their own."""
+        lines = text.splitlines()
+        return cls(name, text if len(lines) == 1 else "".join(line.ljust(CARD) for line in lines))
+
     def __contains__(self, key: str) -> bool:
         return key in self._cards
 

@@ -10,7 +10,7 @@ from typing import NoReturn
 from astropy.io import fits
 
 from lowcount.core.errors import InputError
-from lowcount.core.readers.files import Content, decoding
+from lowcount.core.readers.files import Content, Truncated, decoding
 from lowcount.core.readers.fits_axis import ENERGY_TYPE, axis_type, channel_axis
 from lowcount.core.readers.fits_file import Hdu, scan
 from lowcount.core.readers.raster import Member, Raster, Scaling, cube_axes, shape_text
@@ -25,7 +25,10 @@ _IMAGE, _EVENTS = 2, 3
 
 
 def fits_members(content: Content) -> list[Member]:
-    hdus = scan(content)
+    hdus, cut = scan(content)
+    if cut:
+        _forgive(cut, hdus)
+        hdus.pop()
     repeats = Counter(hdu.extname for hdu in hdus)
     members = []
     for hdu in hdus:
@@ -36,19 +39,35 @@ def fits_members(content: Content) -> list[Member]:
             shape = hdu.shape("Z" if hdu.is_compressed else "")
             if len(shape) >= 2 and all(shape):
                 load = partial(_load_image, hdu, hdus)
-                members.append(Member(label, shape_text(shape), load, aliases, _IMAGE))
+                members.append(Member(label, shape, load, aliases, _IMAGE))
         elif hdu.kind == "BINTABLE":
             rows = hdu.header.count("NAXIS2")
             if hdu.header.text("PIXTYPE").upper() == "HEALPIX" or "NSIDE" in hdu.header:
                 cause = "is a HEALPix map, which has no plane; reproject it to a WCS grid first"
-                members.append(Member(label, "HEALPix", partial(_refuse, hdu, cause), aliases))
+                members.append(
+                    Member(label, (), partial(_refuse, hdu, cause), aliases, note="HEALPix")
+                )
             elif (rank := _event_rank(hdu)) is not None:
                 refuse = partial(_refuse, hdu, "is an event list, where an image is needed")
-                members.append(Member(label, f"{rows:,} rows", refuse, aliases, rank, hdu))
+                members.append(Member(label, (), refuse, aliases, rank, hdu, f"{rows:,} rows"))
     if not members:
         held = ", ".join(dict.fromkeys(hdu.extname or str(hdu.index) for hdu in hdus[:12]))
         raise InputError(f"{content.name}: holds no image, cube or event list, only {held}")
     return members
+
+
+def _forgive(cut: Truncated, hdus: Sequence[Hdu]) -> None:
+    """Pass over the cut in the last of `hdus` if it is in an event list after its own sky image.
+
+    That image is whole and needs nothing else. After any other cut, a map or the energies of a
+    cube might be missing unnoticed.
+    """
+    first, last = hdus[0], hdus[-1]
+    is_sky_image = len(first.shape()) == 2 and LONGITUDE.match(axis_type(first, 1))
+    if not (len(hdus) == 2 and is_sky_image and last.extname in _EVENT_TABLES):
+        raise cut
+    doubt = f"it is truncated in its table {last.extname}, so only the image before it can be read"
+    first.content.reading.warn(first.content.name, doubt)
 
 
 def _refuse(hdu: Hdu, cause: str, _: int | None) -> NoReturn:

@@ -16,6 +16,8 @@ class Gain(NamedTuple):
     offset: float = 0.0
     overflow: int | None = None
     """The channel that collects all higher energies."""
+    pi_first: bool = False
+    """Whether PI, and not ENERGY, is the energy of the whole photon."""
 
     def __str__(self) -> str:
         offset = f" {'+' if self.offset > 0 else '−'} {abs(self.offset):g}" if self.offset else ""
@@ -27,8 +29,8 @@ class Gain(NamedTuple):
 _GAINS = (
     ("CHANDRA|AXAF", "ACIS", Gain("Chandra ACIS", 0.0146, -0.0146, overflow=1024)),
     ("XMM", "EMOS|EPN|EPIC|MOS|PN", Gain("XMM-Newton EPIC", 0.001)),
-    ("EROSITA", "", Gain("eROSITA", 0.001)),
-    ("SRG", "EROSITA|TM", Gain("eROSITA", 0.001)),
+    ("EROSITA", "", Gain("eROSITA", 0.001, pi_first=True)),
+    ("SRG", "EROSITA|TM", Gain("eROSITA", 0.001, pi_first=True)),
     ("ROSAT", "PSPC", Gain("ROSAT PSPC", 0.01)),
     ("NUSTAR", "", Gain("NuSTAR", 0.04, 1.6)),
     ("SWIFT", "XRT", Gain("Swift XRT", 0.01)),
@@ -53,7 +55,9 @@ def gain_of(keywords: Mapping[str, object], options: ReadOptions) -> Gain | None
         None,
     )
     if options.pi_to_kev:
-        return Gain("as asked", *notation.gain(options.pi_to_kev), known and known.overflow)
+        return Gain(
+            "as asked", *notation.gain(options.pi_to_kev), known.overflow if known else None
+        )
     return known
 
 

@@ -105,7 +105,7 @@ def _variable(content: Content, order: str, start: int = 0) -> Member:
         stored = RawArray(content.name, content.path, start + data, dtype, shape[::-1])
         return plain_raster(content.name, stored, content.reading, channel, fortran=True, usual=-1)
 
-    return Member(label, shape_text(shape), load, rank=_rank(shape))
+    return Member(label, shape, load, rank=_rank(shape))
 
 
 def _hdf5_members(content: Content) -> list[Member]:
@@ -126,9 +126,7 @@ def _hdf5_members(content: Content) -> list[Member]:
             and item.attrs.get("MATLAB_class") not in (b"char", "char")
         ):
             load = partial(_load_hdf5, content, item)
-            members.append(
-                Member(label, shape_text(item.shape[::-1]), load, rank=_rank(item.shape))
-            )
+            members.append(Member(label, item.shape[::-1], load, rank=_rank(item.shape)))
         else:
             members.append(_unreadable(content.name, label))
     return members
@@ -150,4 +148,4 @@ def _unreadable(name: str, label: str) -> Member:
     def refuse(_: int | None) -> Raster:
         raise InputError(f"{name}: {label} is not a full real array; save it as one")
 
-    return Member(label, "not a full real array", refuse, rank=0)
+    return Member(label, (), refuse, rank=0, note="not a full real array")

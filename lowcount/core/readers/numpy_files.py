@@ -20,7 +20,7 @@ _LONGEST_HEADER = 1 << 14  # NumPy itself refuses more than 10,000 bytes
 
 def npy_members(content: Content) -> list[Member]:
     shape = _header(content)[0]
-    return [Member("0", shape_text(shape), partial(_load, content))]
+    return [Member("0", shape, partial(_load, content))]
 
 
 def npz_members(content: Content) -> list[Member]:
@@ -36,7 +36,7 @@ def npz_members(content: Content) -> list[Member]:
             shape, _, dtype, _ = _header(array)
             rank = int(len(shape) >= 2 and (dtype.kind in "buif" or dtype.hasobject))
             label = entry.filename.removesuffix(".npy")
-            members.append(Member(label, shape_text(shape), partial(_load, array), rank=rank))
+            members.append(Member(label, shape, partial(_load, array), rank=rank))
     return members
 
 

@@ -53,6 +53,7 @@ class _File:
 
     role: str
     location: str
+    kind: str
     members: list[Member]
     chosen: Member
     digest: Callable[[], tuple[str, int]]
@@ -69,12 +70,14 @@ def _open(location: str, reading: Reading, whole: bool) -> Source:
         for role in FILE_OPTIONS
         if (given := getattr(options, role))
     }
-    rasters = {role: _load_map(file.chosen, options) for role, file in files.items()}
+    rasters = {
+        role: _load_map(file.chosen, file.kind == main.kind, reading)
+        for role, file in files.items()
+    }
     if main.chosen.events is None:
         for role in MAPS:
-            if role not in rasters and (member := _companion(main, role)):
-                reading.decide(f"Took the {role} from {member.label} of the same file.")
-                rasters[role] = _load_map(member, options)
+            if role not in rasters and (member := _companion(main, role, reading)):
+                rasters[role] = _load_map(member, True, reading)
     counts, edges = _load_counts(main.chosen, rasters, reading)
 
     found = survey_counts(counts, whole)
@@ -123,7 +126,7 @@ def _open_file(location: str, role: str, reading: Reading, asked: str | None = N
     which = f"{member.label} ({member.summary}) of" if len(members) > 1 or kind == "FITS" else ""
     subject = f"{which} the {kind} input".strip() + ("" if which else f" ({member.summary})")
     reading.decide(f"Took the {what} from {subject}{f', {reason}' if which else ''}.")
-    return _File(role, location, members, member, digest)
+    return _File(role, location, kind, members, member, digest)
 
 
 def _members(content: Content) -> tuple[str, list[Member]]:
@@ -146,16 +149,24 @@ def _members(content: Content) -> tuple[str, list[Member]]:
     raise InputError(f"{content.name}: is not a FITS, .npy, .npz or .mat file{hint}")
 
 
-def _companion(main: _File, role: str) -> Member | None:
+def _companion(main: _File, role: str, reading: Reading) -> Member | None:
     """The map that a dataset holds beside its counts."""
-    if not main.chosen.answers_to(ROLE_NAMES[COUNTS]):
-        return None
-    named = (m for m in main.members if m.rank and not m.events and m.answers_to(ROLE_NAMES[role]))
-    return next(named, None)
+    for member in main.members:
+        if member is not main.chosen and member.shape and member.answers_to(ROLE_NAMES[role]):
+            if member.rank and main.chosen.answers_to(ROLE_NAMES[COUNTS]):
+                reading.decide(f"Took the {role} from {member.label} of the same file.")
+                return member
+            reading.decide(
+                f"{member.label} is not used; to use it, set {role} to FILE[{member.label}]."
+            )
+    return None
 
 
-def _load_map(member: Member, options: ReadOptions) -> Raster:
-    return member.load(options.spectral_axis if member.summary.count("×") > 1 else None)
+def _load_map(member: Member, same_format: bool, reading: Reading) -> Raster:
+    """A cube in the format of the counts has its channels on the same axis as they have."""
+    is_cube = sum(size > 1 for size in member.shape) > 2
+    with reading.unrecorded():
+        return member.load(reading.options.spectral_axis if same_format and is_cube else None)
 
 
 def _load_counts(

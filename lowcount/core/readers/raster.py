@@ -90,7 +90,7 @@ class Member:
 
     label: str
     """How a user picks it."""
-    summary: str
+    shape: tuple[int, ...]
     load: Callable[[int | None], Raster]
     """Takes the axis of the channels, where the user has named one."""
     aliases: tuple[str, ...] = ()
@@ -98,6 +98,12 @@ class Member:
     """Only members of the file's highest rank are chosen unasked, and none of rank 0."""
     events: "Hdu | None" = None
     """The table, if this is an event list, which is binned and not loaded."""
+    note: str = ""
+    """What it is, if not an array."""
+
+    @property
+    def summary(self) -> str:
+        return self.note or shape_text(self.shape)
 
     def answers_to(self, names: Sequence[str]) -> bool:
         return any(own.lower() in names for own in (self.label, *self.aliases))
