@@ -27,7 +27,7 @@ def counts(name):
 
 
 def gain(denoiser, counts, split=0):
-    """The log-likelihood above a flat sky, in nats a photon, of the half not given to `denoiser`."""
+    """The log-likelihood above a flat sky, in nats a photon, of the half that is held out."""
     train = np.random.default_rng(split).binomial(counts, 0.5)
     test, flat = counts - train, train.mean()
     rate = 0.999 * np.asarray(denoiser(train), np.float64) + 0.001 * flat
