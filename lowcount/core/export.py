@@ -25,6 +25,7 @@ MAPS = ("intensity", "flux", "error", "significance", "counts", "exposure", "bac
 BANDS = "BANDS"
 _BITPIX = {"u1": 8, "i4": 32, "i8": 64, "f4": -32}
 _LINE = 72  # characters in a HISTORY card
+_CELL = 2048  # characters in a row of the provenance; CFITSIO refuses very wide text
 _DATE = re.compile(r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(T\d\d:[0-5]\d:[0-6]\d(\.\d+)?)?")
 _PUNCTUATION = {*range(0x3A, 0x41), *range(0x5B, 0x61)}  # which a CHECKSUM avoids
 
@@ -120,18 +121,21 @@ def _bands(dataset: "xarray.Dataset", axis: str | None) -> tuple[tuple[Any, NDAr
     header = _table_header(BANDS, rows, {name: unit for name, (_, unit) in columns.items()})
     link = {"AXCOLS1": ",".join(described), "INTERP1": spacing}
     header.update(link)
-    cards = link | {"BANDSHDU": BANDS}
+    cards: Cards = {**link, "BANDSHDU": BANDS}
     if dataset.attrs.get("wcs"):  # a WCS must describe every axis; this one counts the table's rows
         cards |= {"CTYPE3": "CHANNEL", "CRPIX3": 1.0, "CRVAL3": 0.0, "CDELT3": 1.0}
     return (header, rows), cards
 
 
 def _provenance(attributes: Mapping[str, Any]) -> tuple[Any, NDArray[Any]] | None:
-    """The provenance as JSON in one cell. JSON's own escapes make it ASCII without loss."""
+    """The provenance as JSON, cut into rows. JSON's own escapes make it ASCII without loss."""
     if "provenance" not in attributes:
         return None
-    text = json.dumps(json.loads(attributes["provenance"])).replace("\x7f", "\\u007f")
-    rows = np.array([(text.encode("ascii"),)], dtype=[("JSON", f"S{len(text)}")])
+    text = json.dumps(json.loads(attributes["provenance"]))
+    # Readers strip the blanks that end a cell, so no row ends on one.
+    text = text.replace("\x7f", "\\u007f").replace("  ", " \\u0020")
+    parts = re.findall(rf".{{0,{_CELL - 1}}}\S", text)
+    rows = np.array([(part,) for part in parts], dtype=[("JSON", f"S{max(map(len, parts))}")])
     return _table_header("PROVENANCE", rows, {}), rows
 
 

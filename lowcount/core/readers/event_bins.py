@@ -18,7 +18,7 @@ TAILS = 0.01  # the share of the events at each end that the outer bins stretch 
 
 def edges_of_maps(maps: Mapping[str, Raster]) -> tuple[Values, str] | None:
     """The bins that a map is made for, and its role."""
-    for role in ("background", "mask", "exposure"):
+    for role in ("background", "mask", "like", "exposure"):
         if role not in maps:
             continue
         raster, axis = maps[role], maps[role].axis
@@ -27,7 +27,7 @@ def edges_of_maps(maps: Mapping[str, Raster]) -> tuple[Values, str] | None:
                 return np.append(np.sort(axis.low), axis.high.max()), role
             if raster.shape[0] > 1:
                 return np.sort(axis.centres), role
-        elif raster.shape[0] > 1:
+        elif raster.shape[0] > 1 and role != "like":
             raise InputError(
                 f"{raster.name}: the {role} has {raster.shape[0]} planes of unknown energy; "
                 "say with energy_edges how the events are to be binned for them"

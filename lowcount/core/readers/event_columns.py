@@ -96,8 +96,6 @@ def position_choices(table: Table, reading: Reading) -> list[Positions]:
     pixels, angles = [], []
     if (x := table.find("X")) and (y := table.find("Y")):
         pixels.append(_positions(table, x, y))
-        if pixels[0].sky:
-            return pixels
     for names in (*_EQUATORIAL, *_GALACTIC):
         lon, lat = (_angle_column(table, name) for name in names)
         if lon and lat:
@@ -107,7 +105,7 @@ def position_choices(table: Table, reading: Reading) -> list[Positions]:
             f"{table.name}: its events have no X/Y, RA/DEC or L/B; use the option columns to "
             f"name two of {', '.join(column.name for column in table.columns[:40])}"
         )
-    return angles or pixels
+    return pixels + angles if pixels and pixels[0].sky else angles + pixels
 
 
 def _named(table: Table, name: str) -> Column:

@@ -21,6 +21,7 @@ STRAYS = 0.002  # a share of the events too small to widen the field by half
 _ROUND_SIZES = (1, 2, 2.5, 4, 5, 10)
 _WIDEST = {"TAN": 20, "ZEA": 70}  # field radius in degrees; beyond it the grid is the whole sky
 _PLANE = 5  # degrees; fields this near the Galactic plane follow the lines of L and B
+_UNSAMPLED = 0.1  # how far, in its own size, the field may reach beyond that of a sample
 _ON_EDGE = 1e-7  # pixels: an event on a boundary goes up, whichever way the WCS rounded
 
 
@@ -200,8 +201,10 @@ def _field(points: Pair, least_margin: float) -> Values:
     return box
 
 
-def _near(points: Values, box: Values, least_margin: float) -> NDArray[np.bool_]:
-    margin = max((box[1] - box[0]).max() / 2, least_margin)
+def _near(
+    points: Values, box: Values, least_margin: float, share: float = 0.5
+) -> NDArray[np.bool_]:
+    margin = max((box[1] - box[0]).max() * share, least_margin)
     return ((points >= box[0] - margin) & (points <= box[1] + margin)).all(axis=1)
 
 
@@ -215,6 +218,6 @@ def _extent(
     low, high = box
     for pair in pieces():
         points = np.column_stack(positions.onto(plane, *pair))
-        if len(near := points[_near(points, box, margin)]):
+        if len(near := points[_near(points, box, margin, _UNSAMPLED)]):
             low, high = np.minimum(low, near.min(axis=0)), np.maximum(high, near.max(axis=0))
     return low, high

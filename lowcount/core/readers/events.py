@@ -25,6 +25,7 @@ from lowcount.core.readers.sky import GALACTIC, Pair, Values, grid_text
 SAMPLE = 1 << 16  # events from which the defaults are judged
 BUCKET = 1 << 20  # voxels that are counted at a time
 TIGHTER = 0.75  # a field in L/B of under this share of its area in RA/DEC was cut out in L/B
+_ROLES = {"like": "file given as like"}
 _ON_EDGE = 1 - 1e-12  # so that 500 eV is in the bin from 0.5 keV, however the product rounds
 
 
@@ -49,11 +50,6 @@ class _Events:
         step = -(-self.table.rows // SAMPLE)
         taken = [np.array([*pair, third])[:, ::step].copy() for pair, third, _ in self.pieces()]
         first, second, third = np.concatenate(taken, axis=1)
-        if not len(first):
-            raise InputError(
-                f"{self.table.name}: none of its {self.table.rows:,} events has a valid position "
-                f"in {self.positions}; name other columns in the option columns"
-            )
         return (first, second), third
 
 
@@ -67,7 +63,7 @@ def bin_events(hdu: Hdu, maps: Mapping[str, Raster], reading: Reading) -> Raster
     positions, grid = _grid(table, maps, reading)
     events, edges, overflow = _energy_bins(_Events(table, positions), grid, maps, reading)
     shape = (1 if edges is None else len(edges) - 1, *grid.shape)
-    reading.limit_cube(table.name, shape, np.dtype(np.uint32).itemsize)
+    reading.limit_cube(table.name, shape, np.dtype(np.int32).itemsize)
     cube = _count(table.name, _voxels(events, grid, edges, overflow, reading), shape, reading)
     if sum(reading.left_out.values()) == table.rows:
         reasons = "; ".join(f"{number:,} {reason}" for reason, number in reading.left_out.items())
@@ -77,24 +73,24 @@ def bin_events(hdu: Hdu, maps: Mapping[str, Raster], reading: Reading) -> Raster
 
 
 def _grid(table: Table, maps: Mapping[str, Raster], reading: Reading) -> tuple[Positions, Grid]:
-    options, choices = reading.options, position_choices(table, reading)
+    options, usable = reading.options, _usable_positions(table, reading)
     asked = options.pixel_size or options.center or options.width
     role = next((r for r in ("like", "exposure", "background", "mask") if r in maps), None)
     template = maps[role] if role and not asked else None
     if template or options.center:  # columns in the grid's own frame need no conversion
         galactic = bool(template and template.sky and template.sky.frame == GALACTIC)
         galactic |= bool(options.center and notation.position(options.center).galactic)
-        choices = [next((c for c in choices if (c.frame == GALACTIC) == galactic), choices[0])]
-    samples = [_Events(table, choice).sample()[0] for choice in choices[:2]]
-    _require_degrees(table, choices[0], samples[0])
+        usable = [next((u for u in usable if (u[0].frame == GALACTIC) == galactic), usable[0])]
+    positions = usable[0][0]
+    _require_degrees(table, *usable[0])
 
     if template:
-        positions, grid = choices[0], grid_of_map(template, choices[0])
-        why = "that of the file given as like" if role == "like" else f"that of the {role}"
+        grid = grid_of_map(template, positions)
+        why = f"that of the {_ROLES.get(str(role), role)}"
     else:
         fields = [
             (choice, plane_for(table.name, choice, sample, options), sample)
-            for choice, sample in zip(choices, samples, strict=False)
+            for choice, sample in usable
         ]
         areas = [field_area(plane, choice, sample) for choice, plane, sample in fields]
         positions, plane, sample = fields[-1 if areas[-1] < TIGHTER * areas[0] else 0]
@@ -119,6 +115,25 @@ def _grid(table: Table, maps: Mapping[str, Raster], reading: Reading) -> tuple[P
     return positions, grid
 
 
+def _usable_positions(table: Table, reading: Reading) -> list[tuple[Positions, Pair]]:
+    """The best pair of columns that was filled in, or both of RA/DEC and L/B, with samples."""
+    choices = position_choices(table, reading)
+    filled: list[tuple[Positions, Pair]] = []
+    constant: list[tuple[Positions, Pair]] = []
+    for choice in choices:
+        if filled and not (filled[0][0].frame and choice.frame):
+            break
+        sample = _Events(table, choice).sample()[0]
+        if len(sample[0]):
+            (filled if np.ptp(sample, axis=1).any() else constant).append((choice, sample))
+    if not filled and not constant:
+        raise InputError(
+            f"{table.name}: none of its {table.rows:,} events has a valid position in "
+            f"{choices[0]}; name other columns in the option columns"
+        )
+    return filled or constant[:1]
+
+
 def _require_degrees(table: Table, positions: Positions, sample: Pair) -> None:
     lon, lat = positions.columns
     unstated = positions.frame not in (None, GALACTIC) and not (lon.unit and lat.unit)
@@ -137,7 +152,7 @@ def _energy_bins(
     if options.energy_edges:
         edges, why = np.array(notation.energy_edges(options.energy_edges)), "as asked"
     elif of_map := edges_of_maps(maps):
-        edges, why = of_map[0], f"those of the {of_map[1]}"
+        edges, why = of_map[0], f"those of the {_ROLES.get(of_map[1], of_map[1])}"
     else:
         edges, why = None, "fitted to the events"
 
@@ -150,7 +165,7 @@ def _energy_bins(
         if span[1] <= max(energies.gain.offset, 0) and not overflowed:
             energies = f"{energies.column.name} is 0 or null throughout"
     if isinstance(energies, str):
-        if edges is not None:
+        if options.energy_edges or edges_of_maps({r: m for r, m in maps.items() if r != "like"}):
             raise InputError(f"{name}: its events cannot be binned in energy, since {energies}")
         reading.decide(f"All events go into one channel, since {energies}.")
         return events, None, math.inf
@@ -223,15 +238,15 @@ def _count(
                     buckets[bucket] = reading.scratch()
                 with buckets[bucket].open("ab") as file:
                     file.write((part % BUCKET).astype(np.uint32).data)
-    flat = RawArray.zeros(name, reading, np.uint32, (math.prod(shape),))
+    flat = RawArray.zeros(name, reading, np.int32, (math.prod(shape),))
     for bucket, path in buckets.items():
         stretch = slice(bucket * BUCKET, min((bucket + 1) * BUCKET, flat.shape[0]))
         counts = np.zeros(stretch.stop - stretch.start, np.int64)
         with path.open("rb") as file:
             while data := file.read(PIECE):
                 counts += np.bincount(np.frombuffer(data, np.uint32), minlength=len(counts))
-        if counts.max() > np.iinfo(np.uint32).max:
-            raise InputError(f"{name}: over 4 billion events fall in one pixel; use smaller bins")
+        if counts.max() > np.iinfo(np.int32).max:
+            raise InputError(f"{name}: over 2 billion events fall in one pixel; use smaller bins")
         flat[(stretch,)] = counts
         path.unlink()
     return replace(flat, shape=shape)

@@ -6,6 +6,7 @@ import hashlib
 import logging
 import math
 import os
+import re
 import stat
 import tempfile
 import zlib
@@ -105,8 +106,8 @@ def decoding(name: str, kind: str) -> Iterator[None]:
             raise
         if isinstance(error, EOFError):
             raise Truncated(f"{name}: is truncated; fetch or write it again") from None
-        cause = redact(str(error)).strip().split("\n")[0][:120] or type(error).__name__
-        cause = cause.replace(tempfile.gettempdir(), "")
+        cause = re.sub(r"[^\s'\"]*lowcount-\w+[/\\]tmp\w+", name, redact(str(error)))
+        cause = cause.strip().split("\n")[0][:120] or type(error).__name__
         raise InputError(f"{name}: is damaged or not valid {kind} ({cause})") from None
 
 
@@ -124,7 +125,7 @@ class Content:
         """What messages call it: the user's location, without secrets."""
         self.reading = reading
         self.path = path or reading.scratch()
-        self._stream = stream
+        self._stream, self._is_packed = stream, stream is not None
         self._size = self.path.stat().st_size
 
     def reach(self, stop: int) -> int:
@@ -160,9 +161,10 @@ class Content:
             file.seek(start)
             return file.read(size)
 
-    def complete(self) -> int:
-        """Expand all of it, for a format whose headers cannot be followed in order."""
-        return self.reach(self.reading.options.max_bytes + 1)
+    def require_plain(self) -> None:
+        """For a format whose headers cannot be followed in order, to bound the expansion."""
+        if self._is_packed:
+            raise InputError(f"{self.name}: is an archive within gzip; run gunzip on it first")
 
 
 class Inflated:

@@ -24,8 +24,13 @@ _SHARED_TABLES = {"BANDS": "", "EBOUNDS": "keV", "ENERGIES": "MeV"}
 
 
 def axis_type(hdu: Hdu, number: int) -> str:
-    """CTYPEn, or that of the "physical" system, where CIAO names the column that it binned."""
-    return (hdu.header.text(f"CTYPE{number}") or hdu.header.text(f"CTYPE{number}P")).upper()
+    return hdu.header.text(f"CTYPE{number}{_system(hdu, number)}").upper()
+
+
+def _system(hdu: Hdu, number: int) -> str:
+    """The primary WCS, or else the "physical" one, where CIAO names the column that it binned."""
+    unnamed = hdu.header.text(f"CTYPE{number}").upper() in ("", "LINEAR", "PIXEL")
+    return "P" if unnamed and f"CTYPE{number}P" in hdu.header else ""
 
 
 def channel_axis(hdu: Hdu, hdus: Sequence[Hdu], number: int | None, size: int) -> Axis | None:
@@ -55,7 +60,7 @@ def channel_axis(hdu: Hdu, hdus: Sequence[Hdu], number: int | None, size: int) -
             f"{name}: has {size} channels, but {found[0].header.count('NAXIS2')} rows in "
             f"{found[0].extname}; mend or remove that table"
         )
-    if not number or not kind:
+    if not number or not kind or (found and kind == "CHANNEL"):
         return None
     with np.errstate(all="ignore"):
         axis = _from_wcs(hdu, number, size)
@@ -83,6 +88,8 @@ def _tabulated(hdu: Hdu, image: Hdu, number: int | None, at_edges: bool) -> Axis
     # GADF names the columns of each axis after the two of the sky.
     named = image.header.text(f"AXCOLS{(number or 3) - 2}").upper().replace(" ", "").split(",")
     columns = [column for label in named if label and (column := table.find(label))]
+    if named == ["CHANNEL"]:  # plain numbers say nothing
+        return None
     if columns and not re.match(r"E_|ENERG", columns[0].name.upper()):
         values = [table.whole(column) for column in columns[:2]]
         label = re.sub(r"_(MIN|LO)$", "", columns[0].name, flags=re.IGNORECASE)
@@ -111,7 +118,7 @@ def _tabulated(hdu: Hdu, image: Hdu, number: int | None, at_edges: bool) -> Axis
 
 def _from_wcs(hdu: Hdu, n: int, size: int) -> Axis | None:
     header, reading, keywords = hdu.header, hdu.content.reading, hdu.identity()
-    kind, system = axis_type(hdu, n), "" if header.text(f"CTYPE{n}") else "P"
+    kind, system = axis_type(hdu, n), _system(hdu, n)
     if not any(f"{key}{system}" in header for key in (f"CRVAL{n}", f"CDELT{n}", f"CD{n}_{n}")):
         return None
     step = header.number(f"CDELT{n}{system}", 1) * header.number(f"PC{n}_{n}{system}", 1)

@@ -1,5 +1,6 @@
 """The images, cubes and event lists of a FITS file."""
 
+import math
 import re
 import warnings
 from collections import Counter
@@ -14,7 +15,7 @@ from lowcount.core.readers.files import Content, Truncated, decoding
 from lowcount.core.readers.fits_axis import ENERGY_TYPE, axis_type, channel_axis
 from lowcount.core.readers.fits_file import Hdu, scan
 from lowcount.core.readers.raster import Member, Raster, Scaling, cube_axes, shape_text
-from lowcount.core.readers.raw import Decoded, RawArray, Stored, as_cube
+from lowcount.core.readers.raw import Decoded, RawArray, Stored, as_cube, most_packed
 from lowcount.core.readers.sky import LATITUDE, LONGITUDE, image_sky
 
 _EVENT_TABLES = ("EVENTS", "STDEVT", "EVT")
@@ -33,8 +34,8 @@ def fits_members(content: Content) -> list[Member]:
     members = []
     for hdu in hdus:
         label = hdu.extname if hdu.extname and repeats[hdu.extname] == 1 else str(hdu.index)
-        aliases = (str(hdu.index), hdu.extname, f"{hdu.extname},{hdu.header.get('EXTVER', 1)}")
-        aliases += () if hdu.index else ("PRIMARY",)
+        version = f"{hdu.extname},{hdu.header.get('EXTVER', 1)}"
+        aliases = (str(hdu.index), hdu.extname, version if hdu.index else "PRIMARY")
         if hdu.kind == "IMAGE" or hdu.is_compressed:
             shape = hdu.shape("Z" if hdu.is_compressed else "")
             if len(shape) >= 2 and all(shape):
@@ -81,7 +82,7 @@ def _event_rank(hdu: Hdu) -> int | None:
     if header.text("HDUCLAS2").upper() == "REJECTED" or hdu.extname == "REJEVT":
         return 0
     if hdu.extname in _EVENT_TABLES:
-        return _EVENTS
+        return _EVENTS if header.count("NAXIS2") else 1
     names = {header.text(key).upper() for key in header.keys() if key.startswith("TTYPE")}  # noqa: SIM118
     if not any(pair <= names for pair in _POSITIONS):
         return 0 if kind.startswith("EVENT") else None
@@ -166,6 +167,8 @@ def _tiles(hdu: Hdu) -> Decoded:
             f"{name}: has a damaged FITS header: an image of {shape_text(shape)} needs "
             f"{tiles:,} tiles, and it has {hdu.header.count('NAXIS2'):,}"
         )
+    if hdu.size > most_packed(math.prod(shape) * dtype.itemsize, tiles):
+        raise InputError(f"{name}: is damaged: its tiles expand past the size of the image")
     with decoding(name, "tile-compressed FITS"), warnings.catch_warnings(action="ignore"):
         file = reading.cleanup.enter_context(hdu.content.path.open("rb"))
         opened = fits.open(file, memmap=False, do_not_scale_image_data=True)

@@ -53,7 +53,8 @@ class _Strips:
             summed = self._sum(self._counts, group, rows)
             return summed.astype(np.int64 if self.whole else np.float32)
         values = self._counts(group[0], rows)
-        dtype = values.dtype if values.dtype.kind in "iu" else np.int64
+        # Signed, since differences of unsigned counts wrap round.
+        dtype = np.int32 if np.can_cast(values.dtype, np.int32) else np.int64
         return self.selection.reduce(values, dtype if self.whole else np.float32)
 
     def exposure(self, group: list[int], rows: slice) -> Array:

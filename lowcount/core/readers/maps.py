@@ -91,10 +91,11 @@ def _blends(
         if planes == channels + 1:
             reading.decide(f"The planes of the {role} are taken to lie at the edges of the bins.")
             return {channel: [(channel, 0.5), (channel + 1, 0.5)] for channel in used}
+    has = f"{planes} planes of {own}" if own else f"{planes} planes"
+    have = f"{channels} of {wanted}" if wanted else channels
     raise InputError(
         f"{raster.name}: the {role} does not fit the channels of the counts; give one plane, "
-        f"one for each channel or one at each edge.\nIt has {planes} planes"
-        f"{f' of {own}' if own else ''}; the counts have {channels}{f' of {wanted}' if wanted else ''}"
+        f"one for each channel or one at each edge.\nIt has {has}; the counts have {have}"
     )
 
 

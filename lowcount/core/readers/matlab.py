@@ -14,7 +14,7 @@ import numpy as np
 from lowcount.core.errors import InputError
 from lowcount.core.readers.files import Content, Inflated, decoding
 from lowcount.core.readers.raster import Member, Raster, plain_raster, shape_text
-from lowcount.core.readers.raw import Decoded, RawArray
+from lowcount.core.readers.raw import Decoded, RawArray, most_packed
 
 HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -111,7 +111,7 @@ def _variable(content: Content, order: str, start: int = 0) -> Member:
 def _hdf5_members(content: Content) -> list[Member]:
     import h5py
 
-    content.complete()
+    content.require_plain()
     file = content.reading.cleanup.enter_context(h5py.File(content.path, "r", locking=False))
     members = []
     for label in file:
@@ -135,6 +135,11 @@ def _hdf5_members(content: Content) -> list[Member]:
 def _load_hdf5(content: Content, item: Any, channel: int | None) -> Raster:
     with decoding(content.name, "MATLAB data"):
         chunks = item.chunks or (1,) * item.ndim
+        if item.chunks:
+            count = item.id.get_num_chunks()
+            size = count * math.prod(chunks) * item.dtype.itemsize
+            if item.id.get_storage_size() > most_packed(size, count):
+                raise ValueError("its chunks expand past their size")
         stored = Decoded(content.name, "MATLAB data", item, item.shape, item.dtype, chunks)
     return plain_raster(content.name, stored, content.reading, channel, fortran=True, usual=-1)
 

@@ -25,7 +25,7 @@ def npy_members(content: Content) -> list[Member]:
 
 def npz_members(content: Content) -> list[Member]:
     reading, members = content.reading, []
-    content.complete()
+    content.require_plain()
     with decoding(content.name, ".npz"):
         archive = reading.cleanup.enter_context(zipfile.ZipFile(content.path))
         entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]

@@ -37,7 +37,7 @@ class ReadOptions(Options):
     mask: str | None = None
     """Map that is 0 where pixels are to be ignored."""
     like: str | None = None
-    """File on whose sky grid events are binned."""
+    """File on whose sky grid events are binned. A cube also gives the default energy bins."""
     hdu: str | None = None
     """Name or number of the HDU to read, or the variable of an .npz, .mat or Zarr input."""
     spectral_axis: int | None = Field(None, ge=-32, le=31)

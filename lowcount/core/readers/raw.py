@@ -20,6 +20,11 @@ Index = tuple[slice, ...]
 LARGEST_CHUNK = 1 << 30  # bytes; a library decodes a whole chunk to give any part of it
 
 
+def most_packed(size: int, chunks: int) -> int:
+    """The most that `size` bytes can take when compressed in `chunks`. More is a bomb."""
+    return 4 * size + 1024 * chunks + (1 << 16)
+
+
 class Stored(Protocol):
     """An array in its order of storage."""
 

@@ -1,6 +1,7 @@
 """Which channels and pixels are kept, and which are added up."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ def _rising(counts: Raster, reading: Reading) -> list[int]:
 
 def _energy_groups(counts: Raster, edges: list[float]) -> list[list[int]]:
     axis, groups = counts.axis, []
-    for low, high in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+    for low, high in pairwise(edges):
         group = axis.spanning(low, high) if axis and axis.is_energy else None
         if group is None:
             held = f"its {axis}" if axis else f"its {counts.shape[0]} channels of unknown energy"

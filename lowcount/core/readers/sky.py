@@ -200,8 +200,9 @@ def convert(lon: Values, lat: Values, source: Frame, target: Frame) -> Pair:
 def frame_cards(header: "Header") -> dict[str, str | float]:
     """RADESYS and EQUINOX, also from their old names."""
     cards: dict[str, str | float] = {}
-    if system := (header.text("RADESYS") or header.text("RADECSYS")).upper():
-        cards["RADESYS"] = system
+    named = (header.text("RADESYS") or header.text("RADECSYS")).upper()
+    if system := re.search("ICRS|FK5|FK4(-NO-E)?|GAPPT", named):
+        cards["RADESYS"] = system[0]
     equinox = header.get("EQUINOX", header.get("EPOCH"))
     if year := re.fullmatch(r"[JB]?(\d{4}(\.\d*)?)", str(equinox).strip()):
         cards["EQUINOX"] = float(year[1])

@@ -12,13 +12,14 @@ import numpy as np
 import zarr
 
 from lowcount.core.errors import InputError
-from lowcount.core.locations import absolute, explained, filesystem, is_url, redact
+from lowcount.core.locations import filesystem, redact
 from lowcount.core.readers.axis import ENERGY, Axis, Values
 from lowcount.core.readers.files import Reading, decoding
 from lowcount.core.readers.instruments import kev_per
-from lowcount.core.readers.raster import Member, Raster, Scaling, cube_axes, require_numbers
+from lowcount.core.readers.raster import Member, Raster, Scaling, cube_axes
 from lowcount.core.readers.raw import Decoded, as_cube
 from lowcount.core.readers.sky import Sky, image_sky
+from lowcount.core.readers.zarr_chunks import checked, open_root
 from lowcount.core.store.layout import CLAIM, FORMAT, ROOT
 
 _DOCUMENTS = (ROOT, ".zmetadata", ".zgroup", ".zarray", ".zattrs")
@@ -31,14 +32,11 @@ class ZarrInput:
         self.name, self.reading = redact(location), reading
         self._digest, self._size = hashlib.sha256(), 0
         self._require_store(location)
-        options = {"use_listings_cache": False} if is_url(location) else None
         with decoding(self.name, "Zarr"):
-            root = zarr.open(absolute(location), mode="r", storage_options=options)
+            root = open_root(location)
             self._attributes: dict[str, Any] = dict(root.attrs)
             bare = isinstance(root, zarr.Array)
-            self._arrays: dict[str, Any] = (
-                {"0": root} if isinstance(root, zarr.Array) else dict(sorted(root.arrays()))
-            )
+            self._arrays: dict[str, Any] = {"0": root} if bare else dict(sorted(root.arrays()))
         self._format = None if bare else self._attributes.get("lowcount_format")
         if self._format is not None and self._format not in range(FORMAT + 1):
             raise InputError(
@@ -54,7 +52,7 @@ class ZarrInput:
             raise InputError(f"{self.name}: is unfinished; run the command that began it again")
         if not sizes:
             raise InputError(
-                f"{self.name}: is a folder but not a Zarr store; name a file, or use lowcount survey"
+                f"{self.name}: is a folder but not a Zarr store; name a file, or run a survey"
             )
 
     def members(self) -> list[Member]:
@@ -70,12 +68,6 @@ class ZarrInput:
 
     def _load(self, array: Any, channel: int | None) -> Raster:
         stored = self._stored(array)
-        with explained(self.name):
-            # lowcount stores every chunk, and a lost one would read as a sky without photons.
-            if self._format and array.nchunks_initialized < array.nchunks:
-                raise InputError(
-                    f"{self.name}: chunks of {array.basename} are missing; see lowcount verify"
-                )
         dimensions = _dimensions(array)
         x, y = (
             [axis for axis, name in enumerate(dimensions) if name.lower() in names]
@@ -106,12 +98,8 @@ class ZarrInput:
         return raster
 
     def _stored(self, array: Any) -> Decoded:
-        with decoding(self.name, "Zarr"):
-            metadata = array.metadata.to_dict()
-            codecs = str([metadata.get(key) for key in ("codecs", "filters", "compressor")])
-            dtype = np.dtype(object if "pickle" in codecs.lower() else array.dtype)
-        require_numbers(self.name, dtype)
-        return Decoded(self.name, "Zarr", array, array.shape, dtype, array.chunks)
+        # lowcount stores every chunk, and a lost one would read as a sky without photons.
+        return checked(self.name, array, complete=self._format is not None)
 
     def _sky(self) -> Sky | None:
         text = self._attributes.get("wcs")
