@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 Location = str | os.PathLike[str]
 
 _USER_INFO = re.compile(r"(?<=://)[^/@\s]*@|(?<=://)[^/:@\s]+:(?!\d+/)[^@\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*")
+# Outside HTTP a lone question mark belongs to a name or a pattern.
+_QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?[^\s'\"/]*=))\?[^\s'\"]*")
 
 
 def is_url(location: Location) -> bool:
@@ -31,6 +32,12 @@ def absolute(location: Location) -> str:
 def redact(text: Location) -> str:
     """`text` without the passwords and query strings of the URLs in it."""
     return _QUERY.sub(r"\1", _USER_INFO.sub("", os.fspath(text)))
+
+
+def cause_of(error: BaseException) -> str:
+    """A failure in one line without secrets, with its type unless it is one that we explain."""
+    kind = "" if isinstance(error, LowcountError) else f"{type(error).__name__}: "
+    return redact(kind + " ".join(str(error).split()))
 
 
 def filesystem(location: Location) -> tuple["AbstractFileSystem", str]:

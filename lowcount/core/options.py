@@ -34,6 +34,11 @@ class Options(BaseModel):
             place = f"{first['loc'][0]}={first['input']!r}: " if first["loc"] else ""
             raise InputError(f"{owner}: {place}{cause[:1].lower()}{cause[1:]}") from None
 
+    @classmethod
+    def pick(cls, values: Mapping[str, Any], owner: str) -> Self:
+        """Like `parse`, for `values` that hold the fields of other models too."""
+        return cls.parse({name: values[name] for name in cls.model_fields if name in values}, owner)
+
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Say that `name` is not known, with the nearest known name or else all of them."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from lowcount.core.methods.observation import Floats
 
-TILE = 1024  # pixels on a side; a plane up to this size is denoised whole
 FEATHER = 16  # pixels on each side of a border over which two tiles fade into each other
 BLOCK_VOXELS = 1 << 19  # about a second of work
 LEAST_BLOCKS = 8  # so that a small cube still keeps several workers busy
@@ -68,9 +67,9 @@ class Plan:
         cls,
         shape: tuple[int, int, int],
         *,
+        tile: int,
         halo: int = 0,
         least_block: int = 1,
-        tile: int = TILE,
         block_channels: int | None = None,
     ) -> "Plan":
         channels, height, width = shape

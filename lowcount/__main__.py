@@ -1,0 +1,3 @@
+from lowcount.cli import main
+
+raise SystemExit(main())

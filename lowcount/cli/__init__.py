@@ -1,0 +1,38 @@
+"""The command line: parsing and printing only."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from lowcount.cli.parser import parse
+from lowcount.core.errors import InputError, LowcountError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    try:
+        parsed = vars(parse(sys.argv[1:] if arguments is None else arguments))
+        from lowcount.cli import commands, console
+
+        with console.showing_log():
+            return getattr(commands, parsed.pop("command"))(**parsed) or 0
+    except LowcountError as error:
+        _complain(str(error))
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except MemoryError:
+        _complain("out of memory; use fewer --workers or a smaller --tile")
+        return FAILED
+    except KeyboardInterrupt:
+        _complain("interrupted; run the same command again to resume")
+        return INTERRUPTED
+    except BrokenPipeError:  # as in `lowcount inspect FILE | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+
+
+def _complain(message: str) -> None:
+    from lowcount.cli.console import printable
+
+    print(f"lowcount: {printable(message)}", file=sys.stderr)

@@ -1,0 +1,151 @@
+"""One function for each command. Each imports what it needs, so that the others stay quick."""
+
+import json
+import logging
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from lowcount.cli.console import print_labelled, printable
+from lowcount.core.errors import InputError
+from lowcount.core.locations import redact
+from lowcount.core.settings import Settings, merge, parse_assignment, read_config, sort_settings
+
+if TYPE_CHECKING:
+    from lowcount.core.request import Request
+
+log = logging.getLogger(__name__)
+
+
+def demo(folder: str, direct: bool) -> None:
+    from lowcount.core.demo import Demo
+    from lowcount.core.request import Request
+
+    files = Demo(folder)
+    files.simulate()
+    _run(Request.of(files.counts, files.result, {"overwrite": True}), direct)
+    print(files.draw())
+
+
+def denoise(source: str, destination: str, direct: bool, **flags: Any) -> None:
+    from lowcount.core.request import Request
+
+    _run(Request.of(source, destination, _settings(flags)), direct)
+
+
+def ingest(source: str, destination: str, **flags: Any) -> None:
+    from lowcount.core.request import Request
+    from lowcount.core.results import is_fits
+
+    if is_fits(destination):
+        raise InputError(f"{redact(destination)}: ingest writes a Zarr folder, not FITS")
+    read, _, execution = sort_settings(_settings(flags), redact(source))
+    _run(Request(source, destination, read, None, execution.model_copy(update={"dask": None})))
+
+
+def survey(source: str, destination: str, direct: bool, **flags: Any) -> None:
+    from lowcount.core.survey.options import SurveyOptions
+
+    settings = _settings(flags)
+    options = SurveyOptions.pick(settings, redact(source))
+    if direct:
+        from lowcount.core.direct import survey_direct
+
+        survey_direct(source, destination, settings, options)
+        return
+    from lowcount.core.request import Request
+
+    request = Request.of(source, destination, settings)
+    from lowcount.flows.cube import parameters_of
+    from lowcount.flows.survey import process_survey
+
+    # Unresolved, since the defaults follow the method, which a manifest's row may change.
+    unresolved = replace(request, recipe=sort_settings(settings, source)[1])
+    process_survey(**parameters_of(unresolved), survey=options)
+
+
+def inspect(location: str, as_json: bool, **flags: Any) -> None:
+    from lowcount.core import inspection
+
+    facts = inspection.inspect(location, sort_settings(_settings(flags), redact(location))[0])
+    if as_json:
+        print(json.dumps(facts, indent=2, allow_nan=False))
+    else:
+        print(printable(facts["location"]))
+        print_labelled(inspection.in_words(facts))
+
+
+def methods(name: str | None) -> None:
+    from lowcount.core.methods import METHODS, get_method
+
+    if name is None:
+        print_labelled((each, get_method(each).summary) for each in METHODS)
+        return
+    method = get_method(name)
+    print(f"{name}: {method.summary}\nOptions, each given as --set NAME=VALUE:")
+    print_labelled(
+        (f"{option}={json.dumps(field.default)}", " ".join((field.description or "").split()))
+        for option, field in method.options.model_fields.items()
+    )
+
+
+def export(result: str, output: str, overwrite: bool) -> None:
+    from lowcount.core import results
+
+    results.export(result, output, overwrite=overwrite)
+    log.info("Wrote %s", output)
+
+
+def report(result: str, output: str, overwrite: bool) -> None:
+    from lowcount.core.report import write_report
+
+    write_report(result, output, overwrite=overwrite)
+    log.info("Wrote %s", output)
+
+
+def verify(result: str) -> int:
+    from lowcount.core.store.objects import Objects
+    from lowcount.core.store.seal import find_damage
+
+    checked, damage = find_damage(Objects.at(result))
+    state = f"damaged: {len(damage)} of {checked} objects" if damage else f"{checked} objects whole"
+    print(printable(f"{result}: {state}"))
+    print_labelled(damage.items())
+    return int(bool(damage))
+
+
+def reproduce(result: str, output: str, direct: bool, **flags: Any) -> int:
+    from lowcount.core.reproduction import compare, recorded_request
+
+    _run(recorded_request(result, output, flags), direct)
+    comparison = compare(result, output)
+    if comparison.identical:
+        print("The numbers match: every map is identical.")
+        return 0
+    print("The numbers match within rounding." if comparison.matches else "The numbers differ.")
+    print_labelled(
+        (name, f"by up to {share:.2g} of a channel's largest value")
+        for name, share in comparison.differences.items()
+        if share
+    )
+    print_labelled(("version", change) for change in comparison.versions)
+    return int(not comparison.matches)
+
+
+def _settings(flags: dict[str, Any]) -> Settings:
+    config = flags.pop("config")
+    options = dict(map(parse_assignment, flags.pop("set", ())))
+    return merge(read_config(config) if config else {}, flags | {"options": options})
+
+
+def _run(request: "Request", direct: bool = True) -> None:
+    if direct:
+        from lowcount.core.direct import run_direct
+
+        run_direct(request)
+        return
+    from lowcount.core.steps.start import check
+
+    check(request)
+    from lowcount.flows.cube import denoise_cube, parameters_of
+
+    denoise_cube(**parameters_of(request))

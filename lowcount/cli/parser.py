@@ -1,0 +1,170 @@
+"""The commands and their flags. Flags that are settings come from the option models."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from lowcount._version import __version__
+from lowcount.core.errors import InputError
+
+if TYPE_CHECKING:
+    from lowcount.core.options import Options
+
+Parser = argparse.ArgumentParser
+_PLACE = "path or URL"
+
+
+class _Parser(Parser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-[\d.]")  # as in --center -10.5,3
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="lowcount",
+        description="Recover the intensity behind photon-count images and cubes.",
+        epilog="Exit status: 0 on success, 1 when processing failed, 2 for bad input or usage.",
+    )
+    parser.add_argument("--version", action="version", version=f"lowcount {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    chosen: Parser = parser
+    for name, (summary, add_arguments) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary}.")
+        if list(arguments[:1]) == [name]:  # the other commands' models need not be imported
+            add_arguments(command)
+            chosen = command
+    parsed, rest = parser.parse_known_args(arguments)
+    if rest:
+        from lowcount.core.options import unknown
+
+        if not rest[0].startswith("-"):
+            chosen.error(f"unexpected argument {rest[0]!r}")
+        cause = unknown("option", rest[0].partition("=")[0], chosen._option_string_actions)
+        chosen.error(cause.partition("; choose")[0])
+    return parsed
+
+
+def _flags(parser: Parser, title: str, model: "type[Options]", *only: str) -> None:
+    """A flag for each field of `model`. Only those that are given reach the command."""
+    group = parser.add_argument_group(title, argument_default=argparse.SUPPRESS)
+    for name, field in model.model_fields.items():
+        if only and name not in only:
+            continue
+        text = " ".join((field.description or "").split()).replace("%", "%%")
+        flag = f"--{name.replace('_', '-')}"
+        if name == "options":
+            group.add_argument("--set", action="append", metavar="NAME=VALUE", help=text)
+        elif field.annotation is bool:
+            group.add_argument(flag, action="store_true", help=text)
+        elif field.annotation == bool | None:
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            default = "" if field.default is None else f" Default: {field.default}."
+            group.add_argument(flag, metavar=name.rpartition("_")[2].upper(), help=text + default)
+
+
+def _reading(parser: Parser) -> None:
+    from lowcount.core.readers.options import ReadOptions
+
+    parser.add_argument("--config", metavar="FILE.toml", help="Settings; flags take precedence.")
+    _flags(parser, "reading", ReadOptions)
+
+
+def _running(parser: Parser, *only: str) -> None:
+    from lowcount.core.execution import Execution
+
+    _flags(parser, "running", Execution, *only)
+
+
+def _denoising(parser: Parser) -> None:
+    from lowcount.core.recipe import Recipe
+
+    _flags(parser, "denoising", Recipe)
+    _running(parser)
+    _reading(parser)
+
+
+def _direct(parser: Parser) -> None:
+    parser.add_argument(
+        "--direct", action="store_true", help="Run without Prefect: same numbers, quicker start."
+    )
+
+
+def _demo(parser: Parser) -> None:
+    parser.add_argument("folder", nargs="?", default="demo", metavar="DIR", help="default: demo")
+    _direct(parser)
+
+
+def _denoise(parser: Parser) -> None:
+    parser.add_argument("source", metavar="INPUT", help=f"{_PLACE} of an image, cube or event list")
+    parser.add_argument("destination", metavar="OUTPUT", help=f"{_PLACE}: Zarr, or NAME.fits")
+    _direct(parser)
+    _denoising(parser)
+
+
+def _ingest(parser: Parser) -> None:
+    parser.add_argument("source", metavar="INPUT", help=f"{_PLACE} of an image, cube or event list")
+    parser.add_argument("destination", metavar="OUTPUT", help=f"{_PLACE} of a Zarr folder")
+    _running(parser, "overwrite")
+    _reading(parser)
+
+
+def _survey(parser: Parser) -> None:
+    from lowcount.core.survey.options import SurveyOptions
+
+    parser.add_argument("source", metavar="SOURCE", help="folder, S3 prefix, glob or CSV manifest")
+    parser.add_argument("destination", metavar="DESTINATION", help=f"{_PLACE} of a folder")
+    _direct(parser)
+    _flags(parser, "survey", SurveyOptions)
+    _denoising(parser)
+
+
+def _inspect(parser: Parser) -> None:
+    parser.add_argument("location", metavar="PATH", help=f"{_PLACE} of an input or a result")
+    parser.add_argument("--json", action="store_true", dest="as_json", help="Print JSON.")
+    _reading(parser)
+
+
+def _verify(parser: Parser) -> None:
+    parser.add_argument("result", metavar="RESULT", help=f"{_PLACE} of a Zarr result")
+
+
+def _converter(output: str) -> Callable[[Parser], None]:
+    def add_arguments(parser: Parser) -> None:
+        _verify(parser)
+        parser.add_argument("output", metavar=output, help=f"{_PLACE} of the file to write")
+        parser.add_argument(
+            "--overwrite", action="store_true", help="Replace a file that lowcount wrote."
+        )
+
+    return add_arguments
+
+
+def _reproduce(parser: Parser) -> None:
+    _verify(parser)
+    parser.add_argument("output", metavar="OUTPUT", help=f"{_PLACE} of a new Zarr folder")
+    _direct(parser)
+    _running(parser)
+
+
+def _methods(parser: Parser) -> None:
+    parser.add_argument("name", nargs="?", metavar="METHOD", help="show this method's options")
+
+
+_COMMANDS: dict[str, tuple[str, Callable[[Parser], None]]] = {
+    "demo": ("Simulate a supernova remnant, denoise it and draw the result", _demo),
+    "denoise": ("Estimate the intensity behind one observation", _denoise),
+    "ingest": ("Store an observation's counts as Zarr, without denoising", _ingest),
+    "survey": ("Denoise what is new, changed or failed in an archive", _survey),
+    "inspect": ("Show what would be read from a file and why, or what a result holds", _inspect),
+    "methods": ("List the methods, or the options of one", _methods),
+    "export": ("Write a result as FITS", _converter("OUT.fits")),
+    "report": ("Write a result as one self-contained HTML page", _converter("OUT.html")),
+    "verify": ("Check every stored chunk of a result against its checksum", _verify),
+    "reproduce": ("Run a result again from its provenance and compare the numbers", _reproduce),
+}

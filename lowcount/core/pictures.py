@@ -1,0 +1,61 @@
+"""What the demo's picture and the report have in common: sky axes, stretch and energy colours."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS, FITSFixedWarning
+from numpy.typing import NDArray
+
+SOFTENING = 10.0  # of the asinh stretch: linear below a tenth of the range, logarithmic above
+
+
+def parse_wcs(header: str) -> WCS:
+    """The WCS in a dataset's `wcs` attribute."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FITSFixedWarning)
+        return WCS(fits.Header.fromstring(header, sep="\n" if "\n" in header else ""))
+
+
+def sky_axes(figure: Any, place: Any, wcs: WCS | None) -> Any:
+    """Axes labelled with sky coordinates, or with pixels where there are none."""
+    if wcs is None or not wcs.has_celestial:
+        return figure.add_subplot(place, xlabel="x (pixel)", ylabel="y (pixel)")
+    axes = figure.add_subplot(place, projection=wcs)
+    names = {"RA": "Right ascension", "DEC": "Declination"}
+    names |= {"GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
+    for coordinate, kind in zip(axes.coords, wcs.wcs.ctype, strict=True):
+        name = kind[:4].strip("-")
+        coordinate.set_axislabel(names.get(name, name), parse_math=False)
+        coordinate.set_ticklabel(exclude_overlapping=True)
+    return axes
+
+
+def ceiling(image: NDArray[Any]) -> float:
+    """The value shown as white: high enough for all but the cores of the brightest sources."""
+    lit = image[image > 0]
+    return float(np.percentile(lit, 99.9)) if lit.size else 1.0
+
+
+def stretch(image: NDArray[Any], top: float) -> NDArray[Any]:
+    """Values from 0 to `top` as brightness from 0 to 1."""
+    return np.arcsinh(SOFTENING * np.clip(image / top, 0, 1)) / np.arcsinh(SOFTENING)
+
+
+def colour_bands(spectrum: NDArray[Any]) -> list[slice]:
+    """The channels for red, green and blue: about a third of the photons each."""
+    channels = len(spectrum)
+    if channels < 3:
+        return [slice(0, 1), slice(0, channels), slice(channels - 1, channels)]
+    thirds = np.searchsorted(np.cumsum(spectrum), spectrum.sum() * np.array([1, 2]) / 3) + 1
+    first = int(np.clip(thirds[0], 1, channels - 2))
+    second = int(np.clip(thirds[1], first + 1, channels - 1))
+    return [slice(0, first), slice(first, second), slice(second, channels)]
+
+
+def in_colour(bands: NDArray[Any], top: float) -> NDArray[Any]:
+    """Three band images as `(y, x, rgb)`. Stretching their peak keeps hues (Lupton et al. 2004)."""
+    bands = np.maximum(bands, 0)
+    peak = bands.max(axis=0)
+    return np.moveaxis(bands / np.where(peak > 0, peak, 1) * stretch(peak, top), 0, -1).clip(0, 1)

@@ -1,0 +1,76 @@
+"""Finished results: their provenance, their summary, and their export to FITS."""
+
+import json
+import re
+from typing import TYPE_CHECKING, Any
+
+from lowcount.core.errors import InputError, ProcessingError
+from lowcount.core.locations import Location, explained
+from lowcount.core.outputs import new_file, own_file
+from lowcount.core.store.layout import ROOT
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.seal import find_damage, read_root
+
+if TYPE_CHECKING:
+    import xarray
+
+_FINGERPRINT_CARD = "LCDIGEST"
+_FITS_SIGNATURE = _FINGERPRINT_CARD.encode() + rb"= '([0-9a-f]{64})'"
+
+
+def read_provenance(location: Location) -> dict[str, Any]:
+    objects = Objects.at(location)
+    try:
+        return json.loads(read_root(objects)["attributes"]["provenance"])
+    except (KeyError, TypeError, json.JSONDecodeError):
+        raise InputError(f"{objects.name}: the provenance in {ROOT} is damaged") from None
+
+
+def summary(provenance: dict[str, Any]) -> dict[str, str]:
+    """The main facts of a result, as labelled text."""
+    facts = {"input": provenance["source"], "counts in": f"{provenance['counts_in']:,.0f}"}
+    if "method" in provenance:
+        facts |= {"counts out": f"{provenance['counts_out']:,.0f}", "method": provenance["method"]}
+    scores = provenance.get("scores", {})
+    if scores.get("heldout_score") is not None:
+        facts["held-out score"] = (
+            f"{scores['heldout_score']:.4f} nats a photon "
+            f"(Gaussian blur: {scores['heldout_score_blur']:.4f})"
+        )
+    return facts
+
+
+def open_result(location: Location) -> "xarray.Dataset":
+    """Open a denoised result lazily, once it has been found whole."""
+    import xarray
+
+    objects = Objects.at(location)
+    # Zarr reads a missing chunk of counts as zeros, which must not reach an export.
+    if damage := find_damage(objects)[1]:
+        key, cause = next(iter(damage.items()))
+        raise ProcessingError(f"{objects.name}: {key} is {cause}; `lowcount verify` lists all")
+    with explained(location):
+        dataset = xarray.open_zarr(objects.location, chunks=None)
+    if "intensity" not in dataset:
+        raise InputError(f"{objects.name}: holds only counts; run `lowcount denoise` on it")
+    return dataset
+
+
+def is_fits(location: str) -> bool:
+    return bool(re.search(r"\.(fits?|fts)(\.gz)?$", location, re.IGNORECASE))
+
+
+def exported_fingerprint(location: Location) -> str | None:
+    """The fingerprint of the result in a FITS file of ours, or None if there is no file."""
+    match = own_file(location, _FITS_SIGNATURE)
+    return match and match[1].decode()
+
+
+def export(result: Location, output: Location, *, overwrite: bool = False) -> None:
+    """Write a result as a FITS file."""
+    from lowcount.core.export import export_fits
+
+    with new_file(output, _FITS_SIGNATURE, overwrite=overwrite) as file:
+        dataset = open_result(result)
+        card = {_FINGERPRINT_CARD: json.loads(dataset.attrs["provenance"])["fingerprint"]}
+        export_fits(dataset.assign_attrs(keywords=card | dataset.attrs.get("keywords", {})), file)

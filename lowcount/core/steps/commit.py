@@ -1,0 +1,135 @@
+"""The last step: check every receipt, add the diagnostics and provenance, and seal the dataset."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core import provenance, validation
+from lowcount.core.errors import ProcessingError
+from lowcount.core.locations import redact
+from lowcount.core.results import export, read_provenance, summary
+from lowcount.core.steps.start import INGEST
+from lowcount.core.steps.work import Receipt, Step, stages
+from lowcount.core.steps.workspace import Run, Workspace
+from lowcount.core.store.arrays import Checksums, StoredArray, array_metadata
+from lowcount.core.store.layout import WORK, dataset_attributes, variable_attributes
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.replacement import discard, replace_with
+from lowcount.core.store.seal import TRANSFERS, seal
+from lowcount.core.threads import in_threads
+
+Columns = dict[str, NDArray[np.float64]]
+
+log = logging.getLogger(__name__)
+
+
+def commit(run: Run, flow_run_id: str | None = None) -> dict[str, Any]:
+    """Make the result open, and return its provenance. Until then none shows, or the old one."""
+    if not run.is_finished():
+        with run.unless_finished():
+            _seal(run, flow_run_id)
+    run.objects.clear(WORK)
+    objects = Objects.at(run.destination)
+    if run.stage:
+        replace_with(objects, run.stage)
+    record = read_provenance(run.destination)
+    if run.fits:
+        export(run.destination, run.fits, overwrite=True)  # `start` has checked what is there
+        discard(objects)
+    log.info("Wrote %s", redact(run.fits or run.destination))
+    for label, fact in summary(record).items():
+        log.info("  %s: %s", label, fact)
+    return record
+
+
+def _seal(run: Run, flow_run_id: str | None) -> None:
+    workspace = Workspace(run)
+    claim, description = workspace.claim, workspace.claim.description
+    steps = [step for stage in stages(claim) for step in stage.steps]
+    by_name = _receipts(workspace, [INGEST, *(step.name for step in steps)])
+    checksums = _checksums(workspace, by_name)
+    columns, findings = _findings(workspace, {step: by_name[step.name] for step in steps})
+
+    arrays = dict(claim.arrays)
+    vectors = {
+        name: (values, variable_attributes(name, description)) for name, values in columns.items()
+    } | {
+        name: (np.asarray(coordinate["values"]), dict(coordinate["attrs"]))
+        for name, coordinate in description.coordinates.items()
+    }
+    for name, (values, attributes) in vectors.items():
+        arrays[name] = array_metadata(
+            values.shape, values.shape, values.dtype, ("channel",), attributes
+        )
+        checksums |= StoredArray(workspace.objects, name, arrays[name]).write((0,), values)
+    attributes = dataset_attributes(description) | provenance.record(claim, flow_run_id, findings)
+    if description.coordinates:  # by which xarray tells coordinates from data
+        attributes["coordinates"] = " ".join(description.coordinates)
+    seal(Workspace(run).objects, arrays, attributes, checksums)  # checks that the claim still holds
+
+
+def _receipts(workspace: Workspace, names: list[str]) -> dict[str, Receipt]:
+    receipts = {}
+    for name, receipt in zip(names, in_threads(workspace.receipt, names, TRANSFERS), strict=True):
+        if receipt is None:
+            raise ProcessingError(f"{workspace.objects.name}: the step {name} is not done")
+        receipts[name] = receipt
+    return receipts
+
+
+def _checksums(workspace: Workspace, receipts: dict[str, Receipt]) -> Checksums:
+    """The checksums of all chunks. A step that has lost one is marked to be done again."""
+    stored = {key for name in workspace.claim.arrays for key in workspace.objects.list_keys(name)}
+    checksums = Checksums()
+    for name, receipt in receipts.items():
+        checksums |= receipt.get("chunks", {})
+        if not stored.issuperset(receipt.get("chunks", {})):
+            workspace.revoke(name)
+    if lost := sorted(checksums.keys() - stored):
+        raise ProcessingError(f"{workspace.objects.name}: the chunk {lost[0]} is missing")
+    return checksums
+
+
+def _findings(
+    workspace: Workspace, receipts: dict[Step, Receipt]
+) -> tuple[Columns, dict[str, Any]]:
+    """The variables on `channel`, and what the provenance says of the result."""
+    plan = workspace.plan
+    findings: dict[str, Any] = {"counts_in": workspace.claim.census.counts}
+    if not receipts:
+        return {}, findings
+
+    def total(field: str) -> Columns:
+        sums: Columns = defaultdict(lambda: np.zeros(plan.shape[0]))
+        for step, receipt in receipts.items():
+            for name, values in receipt.get(field, {}).items():
+                sums[name][step.block.start : step.block.stop] += values
+        return dict(sums)
+
+    def of_kind(kind: str) -> Iterable[tuple[Step, Receipt]]:
+        return ((step, receipt) for step, receipt in receipts.items() if step.kind == kind)
+
+    columns = total("sums") | {"seconds": np.zeros(plan.shape[0])}
+    choices = [
+        {"tile": step.block.tile, "shared": receipt["notes"], "channels": {}}
+        for step, receipt in of_kind("prepare")
+    ]
+    for step, receipt in of_kind("denoise"):
+        block = step.block
+        columns["seconds"][block.start : block.stop] += receipt["seconds"] / len(block.channels)
+        choices[block.tile]["channels"] |= receipt["notes"]
+    findings |= {
+        "counts_out": float(columns["counts_out"].sum()),
+        "choices": choices,
+        "task_seconds": round(sum(receipt["seconds"] for receipt in receipts.values()), 3),
+    }
+    if held_out := total("heldout"):
+        by_channel, overall = validation.statistics(held_out)
+        columns |= by_channel
+        widths = [receipt["blur"] for _, receipt in of_kind("prepare-validation")]
+        findings["scores"] = overall | {"blur_sigma": widths, "share_given": validation.KEPT}
+    return columns, findings

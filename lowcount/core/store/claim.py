@@ -1,0 +1,75 @@
+"""A run's claim on its destination, which also tells every worker what to do."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from lowcount.core.errors import InputError
+from lowcount.core.plan import Plan
+from lowcount.core.readers.source import Description, Input
+from lowcount.core.recipe import Recipe
+from lowcount.core.store.layout import CLAIM, DIAGNOSTICS, FORMAT
+from lowcount.core.store.objects import Objects, to_json
+
+
+@dataclass(frozen=True)
+class Census:
+    """What a pass over the whole input found."""
+
+    counts: float
+    """In observed pixels."""
+    unobserved_counts: float
+    exposure_peak: float
+    exposure_total: float
+    """Over the observed voxels, in units of the peak."""
+
+
+class Claim(BaseModel, frozen=True):
+    format: int = FORMAT
+    id: str
+    fingerprint: str
+    """Digest of the inputs' content and of every option that affects the numbers."""
+    versions: dict[str, str]
+    started: str
+    source: str
+    inputs: tuple[Input, ...]
+    read: dict[str, Any]
+    recipe: Recipe | None
+    """None where the counts are only ingested."""
+    description: Description
+    census: Census
+    plan: Plan
+    arrays: dict[str, dict[str, Any]]
+    """The Zarr metadata of each map."""
+
+    @property
+    def variables(self) -> list[str]:
+        """Every array that this run may write."""
+        return [*self.arrays, *self.description.coordinates, *DIAGNOSTICS]
+
+
+def read_claim(objects: Objects) -> Claim | None:
+    document = objects.read_json(CLAIM)
+    if document is None:
+        return None
+    try:
+        fields = document["attributes"]["claim"]
+        if fields["format"] > FORMAT:
+            raise InputError(
+                f"{objects.name}: is in format {fields['format']}; upgrade lowcount to use it"
+            )
+        return Claim.model_validate(fields)
+    except (KeyError, TypeError, ValidationError):
+        raise InputError(f"{objects.name}: {CLAIM} is damaged") from None
+
+
+def stake(objects: Objects, claim: Claim) -> Claim:
+    """Claim the location unless another run was first. Return the claim that holds."""
+    attributes = {"claim": claim.model_dump(mode="json")}
+    objects.create(CLAIM, to_json(group_document(attributes)))
+    return read_claim(objects) or claim
+
+
+def group_document(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}

@@ -1,0 +1,57 @@
+"""The names and attributes of what a stored dataset holds."""
+
+from typing import Any
+
+from lowcount.core.readers.source import Description
+
+FORMAT = 1
+DIMENSIONS = ("channel", "y", "x")
+LAYERS = ("counts", "exposure", "background", "mask")
+
+ROOT = "zarr.json"  # written last: without it the dataset does not open
+PRIVATE = "_lowcount"
+CLAIM = f"{PRIVATE}/zarr.json"  # an empty group, so that Zarr tools walk past the folder
+CHECKSUMS = f"{PRIVATE}/checksums.json"
+WORK = f"{PRIVATE}/work"  # receipts and intermediate results of an unfinished run
+NEXT = f"{PRIVATE}/next"  # where a result that is to replace this one is built
+PREVIOUS = f"{PRIVATE}/previous"  # the old result, while the new one is moved in
+REPLACEMENT = f"{PRIVATE}/replacement.json"
+
+_MAPS = {
+    "counts": ("photon counts", "count"),
+    "intensity": ("expected counts", "count"),
+    "background": ("expected background counts", "count"),
+    "error": ("resampling error of the expected counts", "count"),
+    "exposure": ("exposure", None),
+    "flux": ("expected counts above the background, per exposure", None),
+    "mask": ("true where observed", None),
+    "significance": ("significance in standard deviations", None),
+}
+DIAGNOSTICS = {
+    "counts_in": ("counts in observed pixels", "count"),
+    "counts_out": ("sum of the intensity", "count"),
+    "seconds": ("time taken to denoise the channel", "s"),
+    "heldout_counts": ("photons held out for validation", "count"),
+    "heldout_score": ("log-likelihood above a flat sky, in nats per held-out photon", None),
+    "heldout_score_blur": ("the same score for a Gaussian blur", None),
+    "residual_bias": ("held-out minus predicted total, in standard deviations", None),
+    "residual_dispersion": ("variance of held-out residuals over the Poisson variance", None),
+}
+
+
+def variable_attributes(name: str, description: Description) -> dict[str, Any]:
+    long_name, units = (_MAPS | DIAGNOSTICS)[name]
+    if name == "exposure":
+        units = description.exposure_unit
+    elif name == "flux":
+        # An exposure of unknown unit is taken as a pure number, and the attribute says so.
+        units = f"count / ({description.exposure_unit})" if description.exposure_unit else "count"
+        long_name += "" if description.exposure_unit else " as given, which has no unit"
+    return {"long_name": long_name} | ({"units": units} if units else {})
+
+
+def dataset_attributes(description: Description) -> dict[str, Any]:
+    attributes: dict[str, Any] = {"wcs": description.wcs} if description.wcs else {}
+    if description.keywords:
+        attributes["keywords"] = dict(description.keywords)
+    return attributes

@@ -1,0 +1,180 @@
+"""Whole objects under one location. A reader sees all of an object or none of it."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from lowcount.core.errors import InputError
+from lowcount.core.locations import Location, absolute, explained, filesystem, redact
+
+
+class Objects:
+    """The objects below a URL. Use `Objects.at`, which also serves local folders."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = absolute(location).rstrip("/")
+        self.name = redact(self.location)
+        self.fs, root = filesystem(location)
+        self.root = root.rstrip("/")
+
+    @staticmethod
+    def at(location: Location) -> "Objects":
+        objects = Objects(location)
+        return LocalObjects(objects.root or "/") if "file" in objects.fs.protocol else objects
+
+    def below(self, prefix: str) -> "Objects":
+        return type(self)(f"{self.location}/{prefix}")
+
+    def path(self, key: str) -> str:
+        return f"{self.root}/{key}".rstrip("/")
+
+    def read(self, key: str) -> bytes | None:
+        # Without this, s3fs first asks for the size, and that reply never says why it refused.
+        options = {"max_concurrency": 1} if "s3" in self.fs.protocol else {}
+        with explained(self.name), suppress(FileNotFoundError, NotADirectoryError):
+            return bytes(self.fs.cat_file(self.path(key), **options))
+        return None
+
+    def read_json(self, key: str) -> Any:
+        data = self.read(key)
+        try:
+            return None if data is None else json.loads(data)
+        except ValueError:
+            raise InputError(f"{self.name}: {key} is damaged: it is not JSON") from None
+
+    def exists(self, key: str) -> bool:
+        with explained(self.name):
+            return bool(self.fs.isfile(self.path(key)))
+
+    def create(self, key: str, data: bytes) -> bytes:
+        """Write `data` unless another writer was first. Return what is now stored."""
+        with explained(self.name):
+            try:
+                self._write(key, data, replace=False)
+            except OSError:  # servers differ in how they refuse, so look at what is there
+                if (stored := self.read(key)) is None:
+                    raise
+                return stored
+        return data
+
+    def replace(self, key: str, data: bytes) -> None:
+        with explained(self.name):
+            self._write(key, data, replace=True)
+
+    def copy(self, key: str, to: str) -> bool:
+        """Copy one object over another. False if there is no such object."""
+        with explained(self.name), suppress(FileNotFoundError):
+            self._copy(key, to)
+            return True
+        return False
+
+    def upload(self, file: Path, key: str) -> None:
+        """Put a local file of any size in place of `key`."""
+        with explained(self.name):
+            self.fs.put_file(str(file), self.path(key))
+
+    def list_keys(self, prefix: str = "") -> list[str]:
+        """Every key below the folder `prefix`."""
+        with explained(self.name), suppress(FileNotFoundError):
+            return [self._key(path) for path in self.fs.find(self.path(prefix))]
+        return []
+
+    def any_key(self, prefix: str = "", *, outside: str | None = None) -> str | None:
+        """Some key below `prefix`, or None. An object at the location itself has the empty key.
+
+        Empty folders do not count: some S3 servers list them after their objects are deleted.
+        """
+        folder = self.path(prefix)
+        with explained(self.name), suppress(FileNotFoundError):
+            for entry in self.fs.ls(folder or "/", detail=True):
+                key = self._key(entry["name"]).rstrip("/")
+                if key == outside:
+                    continue
+                if entry["type"] != "directory" and not entry["name"].endswith("/"):
+                    return key
+                if key != prefix and (found := self.any_key(key)):
+                    return found
+        return None
+
+    def remove(self, keys: Iterable[str]) -> None:
+        if paths := [self.path(key) for key in keys]:
+            with explained(self.name):
+                for path in paths:  # `rm` would read brackets and stars in a path as a pattern
+                    with suppress(FileNotFoundError):
+                        self.fs.rm_file(path)
+
+    def clear(self, prefix: str) -> None:
+        """Remove everything below the folder `prefix`."""
+        self.remove(self.list_keys(prefix))
+
+    def _key(self, path: str) -> str:
+        return path[len(self.root) + 1 :]
+
+    def _write(self, key: str, data: bytes, *, replace: bool) -> None:
+        self.fs.pipe_file(self.path(key), data, mode="overwrite" if replace else "create")
+
+    def _copy(self, key: str, to: str) -> None:
+        self.fs.cp_file(self.path(key), self.path(to))
+
+
+class LocalObjects(Objects):
+    """A local folder, where a file is written under another name and then linked or renamed."""
+
+    def upload(self, file: Path, key: str) -> None:
+        with explained(self.name), self._draft(key, replace=True) as draft:
+            shutil.copyfile(file, draft)
+
+    def clear(self, prefix: str) -> None:
+        shutil.rmtree(self.path(prefix), ignore_errors=True)
+
+    def _write(self, key: str, data: bytes, *, replace: bool) -> None:
+        with self._draft(key, replace=replace) as draft:
+            draft.write_bytes(data)
+
+    def _copy(self, key: str, to: str) -> None:
+        with self._draft(to, replace=True) as draft:
+            try:
+                os.link(self.path(key), draft)
+            except OSError:  # no hard links here
+                shutil.copyfile(self.path(key), draft)
+
+    @contextmanager
+    def _draft(self, key: str, *, replace: bool) -> Iterator[Path]:
+        target = Path(self.path(key))
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+        try:
+            yield draft
+            with draft.open("ab") as file:
+                os.fsync(file.fileno())
+            if replace:
+                draft.replace(target)
+            else:
+                _link(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _link(draft: Path, target: Path) -> None:
+    try:
+        os.link(draft, target)
+    except OSError:  # either the target exists, or there are no hard links here
+        if target.exists():
+            raise
+        draft.rename(target)
+
+
+def to_json(value: Any) -> bytes:
+    """Strict JSON, the same bytes for the same value."""
+    return json.dumps(value, allow_nan=False, sort_keys=True).encode()
+
+
+def split(location: Location) -> tuple[Objects, str]:
+    """The folder that holds the file at `location`, and the file's key in it."""
+    folder, _, name = absolute(location).rstrip("/").rpartition("/")
+    return Objects.at(folder or "/"), name

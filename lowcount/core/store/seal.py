@@ -1,0 +1,81 @@
+"""The checksums of a finished dataset: writing them, and checking a dataset against them.
+
+The root document holds the digest of the list of checksums, and a digest of itself.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lowcount.core.errors import InputError
+from lowcount.core.store.arrays import Checksums, Metadata, sha256
+from lowcount.core.store.claim import group_document, read_claim
+from lowcount.core.store.layout import CHECKSUMS, CLAIM, FORMAT, ROOT
+from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.threads import in_threads
+
+TRANSFERS = 8  # objects in flight; these threads mostly wait for the store
+
+
+def seal(
+    objects: Objects,
+    arrays: Mapping[str, Metadata],
+    attributes: Mapping[str, Any],
+    chunks: Checksums,
+) -> None:
+    """Write the arrays' metadata, the checksums and, last, the root document."""
+    checksums = {**chunks, CLAIM: sha256(objects.read(CLAIM) or b"")}
+    for name, metadata in arrays.items():
+        key = f"{name}/zarr.json"
+        checksums[key] = sha256(objects.create(key, to_json(metadata)))
+    root = group_document(
+        {
+            **attributes,
+            "lowcount_format": FORMAT,
+            "checksums_sha256": sha256(objects.create(CHECKSUMS, to_json(checksums))),
+        }
+    )
+    root["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    root["attributes"]["metadata_sha256"] = sha256(to_json(root))
+    objects.create(ROOT, to_json(root))
+
+
+def read_root(objects: Objects) -> dict[str, Any]:
+    """The root document of a finished dataset."""
+    root = objects.read_json(ROOT)
+    if root is None:
+        if objects.exists(CLAIM):
+            raise InputError(f"{objects.name}: is unfinished; run the same command again")
+        if objects.any_key() is None:
+            raise InputError(f"{objects.name}: no such result")
+    attributes = root.get("attributes") if isinstance(root, dict) else None
+    version = attributes.get("lowcount_format") if isinstance(attributes, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{objects.name}: is not a Zarr dataset that lowcount wrote")
+    if version > FORMAT:
+        raise InputError(f"{objects.name}: is in format {version}; upgrade lowcount to read it")
+    return root
+
+
+def find_damage(objects: Objects) -> tuple[int, dict[str, str]]:
+    """How many objects were checked, and what is wrong with each damaged one."""
+    try:
+        root = read_root(objects)
+    except InputError:
+        if objects.exists(ROOT) and read_claim(objects):  # our format, so the root is at fault
+            return 1, {ROOT: "damaged"}
+        raise
+    damage = {}
+    recorded = root["attributes"].pop("metadata_sha256", None)
+    if sha256(to_json(root)) != recorded:
+        damage[ROOT] = "changed"
+
+    def fault(entry: tuple[str, str]) -> str | None:
+        data = objects.read(entry[0])
+        return "missing" if data is None else "changed" if sha256(data) != entry[1] else None
+
+    if cause := fault((CHECKSUMS, root["attributes"].get("checksums_sha256"))):
+        return 2, damage | {CHECKSUMS: f"{cause}, so the chunks cannot be checked"}
+    checksums = objects.read_json(CHECKSUMS)
+    causes = in_threads(fault, checksums.items(), TRANSFERS)
+    damage |= {key: cause for key, cause in zip(checksums, causes, strict=True) if cause}
+    return len(checksums) + 2, damage

@@ -1,0 +1,1 @@
+"""Surveys: finding an archive's observations, deciding which need work, and the catalogue."""

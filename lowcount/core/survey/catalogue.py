@@ -1,0 +1,97 @@
+"""What became of each observation: a record of its own, and the table of them all."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError
+
+from lowcount.core.errors import InputError
+from lowcount.core.store.arrays import sha256
+from lowcount.core.store.layout import PRIVATE
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.seal import TRANSFERS
+from lowcount.core.threads import in_threads
+
+CATALOGUE = "catalogue.csv"
+_MARKER = f"{PRIVATE}/survey.json"
+_RECORDS = f"{PRIVATE}/observations"
+
+
+class Record(BaseModel, frozen=True):
+    """Each is an object of its own, so runs that overlap cannot lose each other's."""
+
+    name: str
+    state: Literal["done", "failed", "pending"]
+    counts: int | None = None
+    score: float | None = None
+    score_blur: float | None = None
+    seconds: float | None = None
+    finished: str | None = None
+    result: str | None = None
+    source: str
+    cause: str | None = None
+    stamp: str | None = None
+    """Digest of the settings and of how the input files stood. Not in the table."""
+
+
+COLUMNS = [name for name in Record.model_fields if name != "stamp"]
+
+
+class Catalogue:
+    def __init__(self, destination: str) -> None:
+        self.objects = Objects.at(destination)
+
+    def check(self) -> None:
+        """Refuse a destination that holds anything but a survey."""
+        if self.objects.any_key(outside=PRIVATE) is not None and not self.objects.exists(_MARKER):
+            raise InputError(
+                f"{self.objects.name}: is neither empty nor a survey's destination; "
+                "choose a new folder"
+            )
+
+    def begin(self) -> None:
+        self.objects.create(_MARKER, b'{"format": 1}')
+
+    def records(self) -> dict[str, Record]:
+        keys = [key for key in self.objects.list_keys(_RECORDS) if key.endswith(".json")]
+        found = in_threads(self._read, keys, TRANSFERS)
+        return {record.name: record for record in found if record}
+
+    def save(self, record: Record) -> None:
+        self.objects.replace(_key(record.name), record.model_dump_json().encode())
+
+    def forget(self, names: Iterable[str]) -> None:
+        self.objects.remove(map(_key, names))
+
+    def publish(self, records: Iterable[Record]) -> None:
+        """Write the table, unless it already says the same."""
+        text = io.StringIO()
+        table = csv.writer(text)
+        table.writerow(COLUMNS)
+        for record in sorted(records, key=lambda record: record.name):
+            table.writerow(_cell(getattr(record, column)) for column in COLUMNS)
+        # Excel takes a file for UTF-8 only by its mark, which other readers stumble over.
+        data = text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+        if self.objects.read(CATALOGUE) != data:
+            self.objects.replace(CATALOGUE, data)
+
+    def _read(self, key: str) -> Record | None:
+        try:
+            return Record.model_validate_json(self.objects.read(key) or b"")
+        except ValidationError:  # its observation is then looked at again
+            return None
+
+
+def _key(name: str) -> str:
+    return f"{_RECORDS}/{sha256(name.encode())[:32]}.json"
+
+
+def _cell(value: object) -> object:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
+    if not isinstance(value, str):
+        return value
+    # Where the list separator is a semicolon, what follows one in a row starts a cell too.
+    return re.sub(r"""(^|[;\t])(?=[\s"]*[=+\-@])""", r"\1'", " ".join(value.splitlines()))

@@ -1,0 +1,16 @@
+"""One observation of a survey."""
+
+from dataclasses import dataclass, field
+
+from lowcount.core.settings import Settings
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    """A relative path that is unique in the survey. The result is this with `.zarr` added."""
+    source: str = field(repr=False)
+    settings: Settings = field(default_factory=dict, repr=False)
+    """Its own settings, such as its maps."""
+    fault: str | None = None
+    """Why it cannot be run, if that is known without opening it."""

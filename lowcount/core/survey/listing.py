@@ -1,0 +1,128 @@
+"""The observations in a folder, below a prefix or matching a glob, and how each file stands."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from fsspec.utils import glob_translate
+
+from lowcount.core.errors import InputError
+from lowcount.core.locations import absolute, explained, filesystem, redact
+from lowcount.core.provenance import hdu_suffix
+from lowcount.core.readers.opening import recognised
+from lowcount.core.store.arrays import sha256
+from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.survey.entry import Entry
+from lowcount.core.survey.options import SurveyOptions
+from lowcount.core.survey.pairing import pair
+
+Stamps = dict[str, str | None]
+"""For a location, a digest of what its store says of it, which changes when its content does.
+None where the store says too little."""
+
+_VERSION_FIELDS = ("ETag", "etag", "generation", "Content-MD5", "mtime", "LastModified")
+
+log = logging.getLogger(__name__)
+
+
+def list_observations(
+    source: str, destination: str, options: SurveyOptions
+) -> tuple[list[Entry], Stamps]:
+    objects, pattern = _root_and_pattern(absolute(source).rstrip("/"))
+    results = f"{absolute(destination).rstrip('/')}/"
+    if f"{objects.location}/".startswith(results):
+        raise InputError(f"{redact(destination)}: holds the survey's source; choose another folder")
+    depth = None if "**" in pattern else pattern.count("/") + 1
+    inputs: dict[str, dict[str, Any]] = defaultdict(dict)
+    for key, details in _files(objects, depth).items():
+        # All that lies in a Zarr folder is one input.
+        name = folder[0] if (folder := re.match(r".*?\.zarr(?=/|$)", key)) else key
+        hidden = any(part.startswith(".") for part in name.split("/"))
+        if recognised(name) and not (hidden or f"{objects.location}/{name}".startswith(results)):
+            inputs[name][key] = details
+    pairing = pair(sorted(inputs), options)
+    for name in pairing.unpaired:
+        log.warning("%s is named like a map, and belongs to no observation: skipped", name)
+    wanted = re.compile(glob_translate(pattern))
+    entries = [
+        _entry(objects, name, maps)
+        for name, maps in pairing.observations.items()
+        if wanted.match(name)
+    ]
+    # A glob's listing is too shallow to see into Zarr folders.
+    whole = (name for name in inputs if depth is None or not name.endswith(".zarr"))
+    return entries, {f"{objects.location}/{name}": _digest(inputs[name]) for name in whole}
+
+
+def stamp(location: str) -> str | None:
+    """The stamp of one file or Zarr folder, without downloading it."""
+    location = location.removesuffix(hdu_suffix(location))
+    fs, path = filesystem(location)
+    with explained(location):
+        details = fs.info(path)
+        files = fs.find(path, detail=True) if details["type"] == "directory" else {"": details}
+    return _digest(files)
+
+
+def _root_and_pattern(source: str) -> tuple[Objects, str]:
+    """The folder to list, and the glob that names below it must match."""
+    objects = Objects.at(source)
+    with explained(source):
+        if objects.fs.isdir(objects.root) and not source.endswith(".zarr"):
+            return objects, "**"
+        exists = objects.fs.exists(objects.root)
+    magic = None if exists else re.search(r"[*?[]", source)
+    if not (exists or magic):
+        if _is_in_a_bucket(objects):
+            return objects, "**"  # a prefix exists only while it holds something
+        raise InputError(f"{objects.name}: no such folder")
+    cut = source.rindex("/", 0, magic.start() if magic else None)
+    name = source[cut + 1 :]
+    return Objects.at(source[:cut] or "/"), name if magic else re.sub(r"[*?[]", r"[\g<0>]", name)
+
+
+def _is_in_a_bucket(objects: Objects) -> bool:
+    with explained(objects.name):
+        return "://" in objects.location and objects.fs.exists(objects.root.partition("/")[0])
+
+
+def _files(objects: Objects, depth: int | None) -> dict[str, Any]:
+    # By default a folder that cannot be listed is passed over in silence.
+    options = {"on_error": "raise"} if "file" in objects.fs.protocol else {}
+    with explained(objects.name):
+        found = objects.fs.find(objects.root, depth, withdirs=bool(depth), detail=True, **options)
+    return {
+        path[len(objects.root) + 1 :]: _followed(objects, path, details)
+        for path, details in found.items()
+        if details["type"] != "directory" or path.endswith(".zarr")
+    }
+
+
+def _followed(objects: Objects, path: str, details: Any) -> Any:
+    """The details of what a symbolic link leads to, since that is what may change."""
+    if details.get("islink"):
+        with suppress(OSError):
+            return objects.fs.info(path)
+    return details
+
+
+def _digest(files: Mapping[str, Any]) -> str | None:
+    states = []
+    for _, details in sorted(files.items()):
+        version = next((details[name] for name in _VERSION_FIELDS if details.get(name)), None)
+        if version is None:
+            return None
+        states.append([details["size"], str(version)])
+    return sha256(to_json(states))
+
+
+def _entry(objects: Objects, name: str, maps: dict[str, list[str]]) -> Entry:
+    source = f"{objects.location}/{name}"
+    for role, files in maps.items():
+        if len(files) > 1:
+            fault = f"{' and '.join(files)} both fit as its {role}; set --{role}-pattern"
+            return Entry(name, source, fault=f"{redact(source)}: {fault}")
+    return Entry(name, source, {role: f"{objects.location}/{of[0]}" for role, of in maps.items()})

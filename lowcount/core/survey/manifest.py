@@ -1,0 +1,139 @@
+"""A CSV file with a row for each observation, as spreadsheets save it."""
+
+import csv
+import difflib
+import io
+import json
+import logging
+import re
+from dataclasses import replace
+
+from lowcount.core.errors import InputError
+from lowcount.core.locations import absolute, redact
+from lowcount.core.methods import METHODS, get_method
+from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
+from lowcount.core.recipe import Recipe
+from lowcount.core.settings import Settings, beside, parse_assignment, read_text
+from lowcount.core.store.arrays import sha256
+from lowcount.core.store.objects import to_json
+from lowcount.core.survey.entry import Entry
+
+_SOURCE_COLUMNS = ("source", "input", "path", "file", "url", "counts")
+_COLUMNS = ("name", *ReadOptions.model_fields, *Recipe.model_fields)
+_DELIMITERS = ",;\t|"
+
+log = logging.getLogger(__name__)
+
+
+def is_manifest(location: str) -> bool:
+    return redact(location).lower().endswith((".csv", ".tsv", ".txt"))
+
+
+def read_manifest(location: str) -> list[Entry]:
+    """The rows as entries. A bad row becomes an entry with a fault; a bad header is refused."""
+    header, rows = _table(location)
+    roles = _roles(header, redact(location))
+    entries: dict[str, Entry] = {}
+    for line, cells in rows:
+        place = f"{redact(location)}, line {line}"
+        given = {role: cell for role, cell in zip(roles, cells, strict=False) if role and cell}
+        try:
+            if any(cells[len(header) :]):
+                raise InputError("has more cells than the header; quote a cell that holds commas")
+            entry = _entry(location, given)
+        except InputError as error:
+            entry = Entry(f"line-{line}", given.get("source", ""), fault=f"{place}: {error}")
+        if entries.get(entry.name, entry) != entry:
+            if "name" in given:
+                raise InputError(f"{place}: the name {entry.name!r} is used twice")
+            # The same file with other settings, such as another energy band.
+            digest = sha256(redact(to_json([entry.source, entry.settings]).decode()).encode())
+            entry = replace(entry, name=f"{entry.name}-{digest[:8]}")
+        entries[entry.name] = entry
+    return list(entries.values())
+
+
+def _table(location: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The header, which may stand below a title, and the rows that are not empty."""
+    lines = read_text(location).split("\n")
+    for number, line in enumerate(lines):
+        candidates = [_cells(line, delimiter) for delimiter in _DELIMITERS]
+        cells, delimiter = max(zip(candidates, _DELIMITERS, strict=True), key=lambda c: len(c[0]))
+        header = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
+        if not set(header) & set(_SOURCE_COLUMNS):
+            continue
+        text = io.StringIO("\n".join(lines[number + 1 :]))
+        # Strict, or a quote that is never closed would swallow the rows below it.
+        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            rows = [
+                (number + 1 + reader.line_num, [cell.strip() for cell in row]) for row in reader
+            ]
+        except csv.Error as error:
+            place = f"{redact(location)}, line {number + 1 + reader.line_num}"
+            raise InputError(
+                f"{place}: a quote is out of place or never closed ({error})"
+            ) from None
+        return header, [(at, row) for at, row in rows if any(row) and not row[0].startswith("#")]
+    raise InputError(f"{redact(location)}: has no header row with a column named source")
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in row]
+
+
+def _roles(header: list[str], name: str) -> list[str | None]:
+    """What each column sets: `source`, a setting, `options.NAME`, or nothing."""
+    source = next(column for column in _SOURCE_COLUMNS if column in header)
+    roles: list[str | None] = []
+    for column in header:
+        role: str | None = "source" if column == source else column
+        if column and column != source and column not in _COLUMNS:
+            options = {o for method in METHODS for o in get_method(method).options.model_fields}
+            near = difflib.get_close_matches(column, [*_COLUMNS, *options], n=1, cutoff=0.75)
+            if column.startswith("options.") or column in options:
+                role = f"options.{column.removeprefix('options.')}"
+            elif near:
+                raise InputError(f"{name}: unknown column {column!r}; did you mean {near[0]!r}?")
+            else:
+                log.warning("%s: the column %r is no setting, and is ignored", name, column)
+                role = None
+        if role and role in roles:
+            raise InputError(f"{name}: the column {column!r} appears twice")
+        roles.append(role)
+    return roles
+
+
+def _entry(manifest: str, cells: dict[str, str]) -> Entry:
+    if "source" not in cells:
+        raise InputError("names no source")
+    settings: Settings = {key: cell for key, cell in cells.items() if key in _COLUMNS}
+    settings |= {key: beside(manifest, cells[key]) for key in FILE_OPTIONS if key in cells}
+    settings["options"] = _options(cells.get("options", "")) | dict(
+        parse_assignment(f"{key.removeprefix('options.')}={cell}")
+        for key, cell in cells.items()
+        if key.startswith("options.")
+    )
+    source = beside(manifest, cells["source"])
+    name = settings.pop("name", None)
+    if name is None:
+        folder = redact(absolute(manifest)).rpartition("/")[0]
+        name = redact(absolute(source)).removeprefix(f"{folder}/").rpartition("://")[2].strip("/")
+    if {"", ".", "..", "_lowcount"} & set(re.split(r"[/\\]", name)) or not name.isprintable():
+        raise InputError(f"the name {name!r} is not a plain relative path")
+    return Entry(name, source, settings)
+
+
+def _options(cell: str) -> Settings:
+    """`patch=15 rank=3`, with spaces, commas or semicolons between, or a JSON object."""
+    if cell.startswith("{"):
+        try:
+            return dict(json.loads(cell))
+        except ValueError as error:
+            raise InputError(f"the options are not valid JSON: {error}") from None
+    parts = re.split(r"[\s,;]+(?=[\w-]+\s*=)", cell.strip(" ,;"))
+    return dict(parse_assignment(part) for part in parts if part)

@@ -1,0 +1,56 @@
+"""A script: serve Prefect's API on loopback, print its address, and end with standard input."""
+
+import gc
+import os
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+
+GRACE_SECONDS = 1.0  # for the server to record the last task runs
+
+
+def leave_with_parent() -> None:
+    os.read(0, 1)
+    time.sleep(GRACE_SECONDS)
+    os._exit(0)  # SQLite survives this, and an orderly shutdown of the services can hang
+
+
+def main() -> None:
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+    to_parent = os.dup(1)
+    os.dup2(2, 1)  # whatever Prefect prints must not be taken for the address
+    os.environ |= {
+        "PREFECT_UI_ENABLED": "false",
+        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    }
+    gc.disable()  # start-up makes millions of objects that all stay
+    import uvicorn
+    from prefect.server.api.server import create_app
+    from prefect.settings import PREFECT_HOME
+
+    home = Path(PREFECT_HOME.value())
+    home.mkdir(parents=True, exist_ok=True)
+    listener = socket.create_server(("127.0.0.1", 0))
+    app = create_app(ephemeral=True, final=True)
+    server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on"))
+    serving = threading.Thread(target=server.run, args=([listener],))
+    with (home / "lowcount-start.lock").open("w") as lock:
+        if sys.platform != "win32":  # two servers must not migrate the database at once
+            import fcntl
+
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        serving.start()
+        while not server.started:
+            if not serving.is_alive():
+                os._exit(1)
+            time.sleep(0.02)
+    gc.freeze()
+    gc.enable()
+    os.write(to_parent, f"http://127.0.0.1:{listener.getsockname()[1]}/api\n".encode())
+    serving.join()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""The flow for an archive: a subflow for each observation that needs work."""
+
+from collections import Counter
+from typing import Any
+
+from prefect.utilities.annotations import opaque
+
+from lowcount.core.progress import tracked
+from lowcount.core.readers.options import ReadOptions
+from lowcount.core.recipe import Recipe
+from lowcount.core.survey import steps
+from lowcount.core.survey.catalogue import Record
+from lowcount.core.survey.options import SurveyOptions
+from lowcount.core.threads import in_threads
+from lowcount.flows import artifacts, events
+from lowcount.flows.base import lowcount_flow, settings_of
+from lowcount.flows.credentials import credentials_from
+from lowcount.flows.cube import denoise_cube, parameters_of
+from lowcount.tasks import steps as tasks
+
+TABLE_ROWS = 200  # of the summary in the UI; the catalogue has all
+_TABLE_COLUMNS = ("name", "state", "counts", "score", "score_blur", "seconds", "cause")
+
+
+@lowcount_flow(name="process-survey")
+def process_survey(
+    source: str,
+    destination: str,
+    method: str = Recipe().method,
+    *,
+    options: dict[str, Any] | None = None,
+    survey: SurveyOptions | None = None,
+    read: ReadOptions | None = None,
+    seed: int = Recipe().seed,
+    tile: int = Recipe().tile,
+    validation: bool | None = None,
+    errors: int = Recipe().errors,
+    workers: int | None = None,
+    block_channels: int | None = None,
+    dask: str | None = None,
+    overwrite: bool = False,
+    credentials: str | None = None,
+) -> str:
+    """Denoise each observation of an archive that is new, has changed or has failed.
+
+    Args:
+        source: A folder, an S3 prefix, a glob or a CSV manifest.
+        destination: Path or URL of the folder for the results and the catalogue.
+        method: auto, nlpca, nlpca-anscombe, msvst, nlmpf or apc.
+        options: The method's own options.
+        survey: How many observations to do, and how maps are named.
+        read: What to read from each file, and how to put it on a grid.
+        seed: Seed of every random choice.
+        tile: Planes wider than this many pixels are cut into overlapping tiles.
+        validation: Score the method on held-out photons. On by default for auto.
+        errors: Add an error map from this many resamples.
+        workers: Threads for each observation. By default one for each processor.
+        block_channels: Channels in one task and one stored chunk.
+        dask: Address of a Dask scheduler to run the tasks on.
+        overwrite: Also replace a result that came from another file of the same name.
+        credentials: Name of a Secret block that holds AWS_* variables as a JSON object.
+
+    Returns:
+        The destination.
+    """
+    settings, survey = settings_of(locals()), survey or SurveyOptions()
+    with credentials_from(credentials):
+        agenda = tasks.plan_survey(source, destination, settings, survey)
+
+        def process(item: steps.Item) -> Record:
+            if item.fault:  # it gets no subflow, which would report it
+                events.report_failure(item.source, item.fault)
+            return steps.process(agenda, item, lambda asked: denoise_cube(**parameters_of(asked)))
+
+        total = len(agenda.due)
+        records = tracked(steps.TITLE, total, in_threads(process, agenda.due, survey.concurrency))
+        finished = list(artifacts.progress(steps.TITLE, total, records)) if total else []
+        catalogue = tasks.conclude_survey(opaque(agenda))
+    _summarise(finished, catalogue)
+    steps.judge(agenda, finished)
+    return destination
+
+
+def _summarise(finished: list[Record], catalogue: list[Record]) -> None:
+    states = Counter(record.state for record in catalogue)
+    totals = ", ".join(f"{states[state]} {state}" for state in ("done", "failed", "pending"))
+    shown = sorted(finished, key=lambda record: record.state != "failed")[:TABLE_ROWS]
+    rows = ([getattr(record, column) for column in _TABLE_COLUMNS] for record in shown)
+    title = f"{len(finished)} in this run; the catalogue has {totals}"
+    artifacts.table("lowcount-survey", title, _TABLE_COLUMNS, rows)

@@ -1,0 +1,12 @@
+"""Prefect tasks around the steps of `lowcount.core`: retries, names and logging."""
+
+import os
+
+# Prefect reads these on import, and the embedded server inherits them.
+for _name, _value in {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+}.items():
+    os.environ.setdefault(_name, _value)

@@ -1,0 +1,94 @@
+"""The steps as tasks. They pass locations and indices, never arrays."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+from prefect import Task, runtime
+from prefect.cache_policies import NO_CACHE
+from prefect.client.schemas import State
+from prefect.context import FlowRunContext, TaskRunContext
+from prefect.logging.handlers import APILogHandler
+
+from lowcount.core.errors import ProcessingError
+from lowcount.core.execution import RETRY_DELAYS
+from lowcount.core.request import Request
+from lowcount.core.settings import Settings
+from lowcount.core.steps import commit, start, work
+from lowcount.core.steps.workspace import Run
+from lowcount.core.survey import steps as survey
+from lowcount.core.survey.catalogue import Record
+from lowcount.core.survey.options import SurveyOptions
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+log = logging.getLogger(__name__)
+
+
+class _RunLog(APILogHandler):
+    """Sends lowcount's log to the Prefect run in which it is written."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if FlowRunContext.get() or TaskRunContext.get():
+            super().emit(record)
+
+
+_package_log = logging.getLogger("lowcount")
+_package_log.addHandler(_RunLog(logging.INFO))
+_package_log.setLevel(_package_log.level or logging.INFO)
+
+
+def _worth_retrying(task: Any, task_run: Any, state: State[Any]) -> bool:
+    if isinstance(state.data, ProcessingError):
+        log.warning("%s; trying again", state.data)
+        return True
+    return False
+
+
+def step(name: str, run_name: str | None = None) -> Callable[[Callable[P, R]], Task[P, R]]:
+    """A task that is retried when it loses the store. The store is its only cache."""
+    return lambda function: Task(
+        function,
+        name=name,
+        task_run_name=run_name or name,
+        retries=len(RETRY_DELAYS),
+        retry_delay_seconds=list(RETRY_DELAYS),
+        retry_condition_fn=_worth_retrying,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+    )
+
+
+@step("ingest")
+def ingest(request: Request) -> Run | None:
+    return start.start(request)
+
+
+@step("plan")
+def pending(run: Run) -> list[work.Stage]:
+    return work.pending(run)
+
+
+@step("work", "{steps[0].name}")
+def perform(run: Run, steps: list[work.Step]) -> int:
+    for one in steps:
+        work.perform(run, one)
+    return len(steps)
+
+
+@step("commit")
+def commit_result(run: Run) -> dict[str, Any]:
+    return commit.commit(run, runtime.flow_run.id)
+
+
+@step("find observations")
+def plan_survey(
+    source: str, destination: str, settings: Settings, options: SurveyOptions
+) -> survey.Agenda:
+    return survey.plan_survey(source, destination, settings, options)
+
+
+@step("write catalogue")
+def conclude_survey(agenda: survey.Agenda) -> list[Record]:
+    return survey.conclude(agenda)

@@ -1,0 +1,74 @@
+import pytest
+
+from lowcount import InputError
+from lowcount.core.survey.manifest import read_manifest
+
+ROWS = [
+    ["Source", "Exposure ", "Method", "options", "rank", "Notes"],
+    ["é/a.fits", "é/map.fits", "nlpca", "patch=9 passes=1", "3", "=1+1"],
+    [""] * 6,
+    [" s3://bucket/b.fits ", "", "", "", "", ""],
+]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def written_and_read(text, encoding="utf-8"):
+        (tmp_path / "list.csv").write_bytes(text.encode(encoding))
+        return read_manifest(str(tmp_path / "list.csv"))
+
+    return written_and_read
+
+
+@pytest.mark.parametrize("above", ["", "sep=;\n", "Cycle 3, all targets\n\n"])
+@pytest.mark.parametrize(
+    ("delimiter", "newline", "encoding"),
+    [
+        (",", "\n", "utf-8"),
+        (";", "\r\n", "utf-8-sig"),
+        ("\t", "\r\n", "utf-16"),
+        (",", "\r", "utf-8"),
+    ],
+)
+def test_a_manifest_reads_the_same_however_it_was_saved(
+    read, tmp_path, above, delimiter, newline, encoding
+):
+    first, second = read(above + newline.join(map(delimiter.join, ROWS)), encoding)
+    assert (first.name, first.source) == ("é/a.fits", str(tmp_path / "é/a.fits"))
+    assert first.settings == {
+        "exposure": str(tmp_path / "é/map.fits"),
+        "method": "nlpca",
+        "options": {"patch": 9, "passes": 1, "rank": 3},
+    }
+    assert (second.name, second.source) == ("bucket/b.fits", "s3://bucket/b.fits")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("source,exposre\na,b", "'exposre'; did you mean 'exposure'"),
+        ("a.fits\nb.fits", "no header row"),
+        ("source,seed,seed\na,1,2", "twice"),
+        ("source,name\na,x\nb,x", "line 3: the name 'x' is used twice"),
+        ('source,name\n"a,x\nb,y', "never closed"),
+    ],
+)
+def test_a_manifest_that_could_be_misread_is_refused(read, text, message):
+    with pytest.raises(InputError, match=f"list.csv.*{message}"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [(",x,", "no source"), ("a,../x,", "not a plain"), ("a,x,0,5", "more cells")],
+)
+def test_a_bad_row_spoils_no_other(read, row, cause):
+    bad, good = read(f"source,name,options\n{row}\nb.fits,,")
+    assert "line 2" in bad.fault
+    assert cause in bad.fault
+    assert (good.name, good.fault) == ("b.fits", None)
+
+
+def test_one_file_may_have_several_rows(read):
+    names = [entry.name for entry in read("source,channels\na.fits,0:2\na.fits,2:4\na.fits,0:2")]
+    assert len(set(names)) == len(names) == 2

@@ -1,0 +1,20 @@
+import pytest
+
+from lowcount.core.locations import redact
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("https://host/a.fits?X-Amz-Signature=abc&Key=1", "https://host/a.fits"),
+        ("https://host/a.fits?opaquetoken", "https://host/a.fits"),
+        ("s3://key:se/cr+et@bucket/a.fits", "s3://bucket/a.fits"),
+        ("ftp://user:word@host:21/a", "ftp://host:21/a"),
+        ("404, url='http://host:80/a?sig=abc' failed", "404, url='http://host:80/a' failed"),
+        ("http://host:80/obs@2.fits", "http://host:80/obs@2.fits"),
+        ("s3://bucket/obs@2/a?.fits", "s3://bucket/obs@2/a?.fits"),
+        ("/data/what?x=1.fits", "/data/what?x=1.fits"),
+    ],
+)
+def test_secrets_are_cut_from_urls_and_nothing_else_is(text, shown):
+    assert redact(text) == shown

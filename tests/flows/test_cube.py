@@ -1,0 +1,142 @@
+"""The flow, on a real Prefect server."""
+
+import functools
+import http.server
+import json
+import os
+import signal
+import threading
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from lowcount import InputError
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.seal import find_damage
+from lowcount.flows import denoise_cube
+from tests import services
+from tests.scenes import QUICK, QUICK_FLAGS, cube_file, opened, provenance, run, snapshot
+from tests.services import call_api, lowcount, of_run, running, wait_for
+
+LONG = {"channels": 48, "size": 96}
+LONG_FLAGS = ("--method", "nlmpf", "--set", "search=31", "--block-channels", "1", "--workers", "1")
+
+
+@pytest.fixture(scope="module")
+def long_run(tmp_path_factory):
+    """An input that takes a while, and its intensity."""
+    folder = tmp_path_factory.mktemp("long")
+    source = cube_file(folder / "in.fits", **LONG)
+    return source, run(source, folder / "out", method="nlmpf", options={"search": 31}).intensity
+
+
+def denoised_blocks(place):
+    return [key for key in Objects.at(place).list_keys("_lowcount") if "receipts/denoise" in key]
+
+
+@pytest.mark.parametrize("workers", [None, 1, 3])
+def test_the_flow_gives_the_numbers_of_the_direct_driver(prefect_api, tmp_path, place, workers):
+    source = Path(cube_file(tmp_path / "in.fits"))
+    settings = {"method": "nlpca", "seed": 5, "validation": True}
+    assert denoise_cube(source, place, workers=workers, **settings) == place
+    direct = run(source, tmp_path / "direct", workers=2, **settings)
+    assert opened(place).drop_vars("seconds").equals(direct.drop_vars("seconds"))
+
+
+def test_the_server_shows_the_run_its_log_and_its_summary(prefect_api, tmp_path):
+    denoise_cube(cube_file(tmp_path / "a|b.fits"), tmp_path / "out", validation=True, **QUICK)
+    run_id = provenance(opened(tmp_path / "out"))["flow_run_id"]
+    assert call_api(f"{prefect_api}/flow_runs/{run_id}")["name"] == "a|b.fits"
+    artifacts = of_run(prefect_api, "artifacts", run_id)
+    assert {each["data"] for each in artifacts if each["type"] == "progress"} == {100}
+    (summary,) = (each["data"] for each in artifacts if each["type"] == "markdown")
+    assert "held-out score" in summary
+    assert "a&#124;b.fits" in summary
+    wait_for(lambda: "Wrote" in json.dumps(of_run(prefect_api, "logs", run_id)), "the log", 60)
+
+
+def test_bad_input_fails_the_flow_without_a_retry(prefect_api, tmp_path, caplog):
+    with pytest.raises(InputError, match="no such file"):
+        denoise_cube(tmp_path / "none.fits", tmp_path / "out", **QUICK)
+    assert "trying again" not in caplog.text
+
+
+def test_a_signed_url_reaches_no_store_log_or_parameter(prefect_api, tmp_path):
+    cube_file(tmp_path / "in.fits")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever).start()
+        url = f"http://127.0.0.1:{server.server_port}/%s?Signature=hunter2"
+        runs = [
+            lowcount("denoise", url % "in.fits", tmp_path / name, *QUICK_FLAGS, *more)
+            for name, more in (("good", ()), ("bad", ("--exposure", url % "none.fits")))
+        ]
+        server.shutdown()
+    assert [done.returncode for done in runs] == [0, 2]
+    flow_runs = call_api(f"{prefect_api}/flow_runs/filter", {"sort": "START_TIME_DESC", "limit": 2})
+    assert all(each["parameters"]["source"].endswith("/in.fits") for each in flow_runs)
+    logs = [of_run(prefect_api, "logs", each["id"]) for each in flow_runs]
+    assert all(logs)
+    stored = [file.read_bytes() for file in (tmp_path / "good").rglob("*.json")]
+    assert "hunter2" not in f"{[done.stderr for done in runs]} {flow_runs} {logs} {stored}"
+
+
+def test_a_killed_run_does_not_open_and_its_rerun_does_the_rest(prefect_api, long_run, tmp_path):
+    (source, expected), result = long_run, tmp_path / "out"
+    with running([services.BIN / "lowcount", "denoise", source, result, *LONG_FLAGS], os.devnull):
+        wait_for(lambda: len(denoised_blocks(result)) >= 5, "some blocks", pause=0.005)
+    done = len(denoised_blocks(result))
+    with pytest.raises(FileNotFoundError):
+        opened(result)
+    rerun = lowcount("denoise", source, result, *LONG_FLAGS)
+    missing = LONG["channels"] - done
+    assert f"Denoising: {missing} of {missing}\n" in rerun.stderr
+    np.testing.assert_array_equal(opened(result).intensity, expected)
+
+
+@pytest.mark.parametrize("driver", [(), ("--direct",)])
+def test_an_s3_outage_is_retried(prefect_api, long_run, bucket, tmp_path, driver):
+    (source, expected), log = long_run, tmp_path / "log"
+    command = [services.BIN / "lowcount", "denoise", source, bucket, *LONG_FLAGS, *driver]
+    with services.Relay(os.environ["AWS_ENDPOINT_URL"]) as relay:
+        # With few retries in the S3 client, the outage soon reaches lowcount's own.
+        env = os.environ | {"AWS_ENDPOINT_URL": relay.url, "AWS_MAX_ATTEMPTS": "1"}
+        with running(command, log, env=env) as process:
+            wait_for(lambda: len(denoised_blocks(bucket)) >= 3, "some blocks")
+            with relay.outage():
+                wait_for(lambda: "trying again" in log.read_text(), "a retry")
+            assert process.wait(300) == 0
+    assert "Traceback" not in log.read_text()
+    np.testing.assert_array_equal(opened(bucket).intensity, expected)
+    assert not find_damage(Objects.at(bucket))[1]
+
+
+def test_the_demo_runs_quietly_on_the_embedded_server(tmp_path):
+    done = lowcount("demo", tmp_path / "demo", PREFECT_HOME=str(tmp_path / "home"))
+    assert done.returncode == 0, done.stderr
+    lines = (done.stdout + done.stderr).splitlines()
+    assert len(lines) < 20
+    assert not [line for line in lines if "Traceback" in line or "Warning" in line]
+    assert (tmp_path / "demo/remnant.png").read_bytes().startswith(b"\x89PNG")
+    record = provenance(opened(tmp_path / "demo/remnant.zarr"))
+    assert record["flow_run_id"]
+    assert record["scores"]["heldout_score"] > record["scores"]["heldout_score_blur"]
+
+
+def test_the_embedded_server_sends_no_telemetry_and_ends_with_a_killed_run(long_run, tmp_path):
+    quiet = ("DO_NOT_TRACK", "PREFECT_SERVER_ANALYTICS_ENABLED")
+    env = {name: value for name, value in os.environ.items() if name not in quiet}
+    command = [services.BIN / "lowcount", "denoise", long_run[0], tmp_path / "out", *LONG_FLAGS]
+    with running(command, os.devnull, env=env) as process:
+        server = wait_for(
+            lambda: [
+                p for p in psutil.Process(process.pid).children() if "embedded" in str(p.cmdline())
+            ],
+            "the server",
+        )[0]
+        assert [server.environ()[name].lower() for name in quiet] == ["1", "false"]
+        process.send_signal(signal.SIGKILL)
+    wait_for(lambda: not server.is_running() or server.status() == "zombie", "its end", 30)
+    assert not snapshot(tmp_path / "out")
