@@ -1,0 +1,23 @@
+# From the project's root: docker build -f infra/Dockerfile -t lowcount:0.1.0 .
+FROM python:3.12-slim-bookworm AS build
+WORKDIR /src
+COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY lowcount lowcount
+RUN python -m venv /opt/lowcount \
+    && /opt/lowcount/bin/pip install --no-cache-dir --constraint constraints.txt ".[dask]"
+
+FROM python:3.12-slim-bookworm
+RUN useradd --uid 10001 --create-home lowcount
+COPY --from=build /opt/lowcount /opt/lowcount
+COPY deployments /opt/deployments
+# Kernels are compiled for the processor that they run on, so their cache is made at run time.
+ENV PATH=/opt/lowcount/bin:$PATH \
+    NUMBA_CACHE_DIR=/home/lowcount/.cache/numba \
+    PREFECT_SERVER_UI_STATIC_DIRECTORY=/home/lowcount/.cache/prefect-ui \
+    DO_NOT_TRACK=1 \
+    PREFECT_SERVER_ANALYTICS_ENABLED=false \
+    PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY=false \
+    PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS=false
+USER 10001
+WORKDIR /home/lowcount
+CMD ["lowcount", "--help"]
