@@ -5,13 +5,14 @@ from functools import partial
 import numpy as np
 
 from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed
-from lowcount.core.methods.nlpca.options import NlpcaOptions
-from lowcount.core.methods.nlpca.scales import bin_widths, fit_flux
+from lowcount.core.methods.nlpca.options import NlpcaOptions, settings_at
+from lowcount.core.methods.nlpca.scales import choose_scales, fit_flux
 from lowcount.core.methods.nlpca.sharing import fit_channel, learn_shared
 from lowcount.core.methods.observation import Cube
 
 REFERENCES = (
     "Salmon, Deledalle, Willett and Harmany (2012), Poisson noise reduction with non-local PCA",
+    "Salmon, Harmany, Deledalle and Willett (2014), Poisson noise reduction with non-local PCA",
 )
 
 
@@ -38,11 +39,18 @@ def _denoise(
         if prepared.arrays:
             fit = fit_channel(image, channel, prepared, options, poisson, rng)
         else:
-            widths = bin_widths(cube.shape, float(image.counts.sum()), options)
-            fit = fit_flux(image, widths, options, poisson, rng)
+            photons = image.counts.sum(dtype=np.float64)
+            fit = fit_flux(image, choose_scales(cube.shape, photons, options, poisson), rng)
         intensity[index] = image.keep_counts(fit.flux)[0]
-        notes[str(channel)] = fit.notes()
+        notes[str(channel)] = fit.notes
     return Estimate(intensity, notes=notes)
+
+
+def _halo(options: NlpcaOptions) -> int:
+    """A patch's width at the third scale. Coarser ones are smooth enough for tiles to fade."""
+    scales = options.scales or (3 if options.variant == "tuned" else 1)
+    width = options.binning << (min(scales, 3) - 1)
+    return width * settings_at(width, options, poisson=True).patch
 
 
 def _method(summary: str, *, poisson: bool) -> Method[NlpcaOptions]:
@@ -51,7 +59,7 @@ def _method(summary: str, *, poisson: bool) -> Method[NlpcaOptions]:
         options=NlpcaOptions,
         prepare=partial(_prepare, poisson=poisson),
         denoise=partial(_denoise, poisson=poisson),
-        halo=lambda options: 4 * options.patch * options.binning,
+        halo=_halo,
         references=REFERENCES,
     )
 

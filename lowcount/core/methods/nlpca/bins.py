@@ -5,6 +5,9 @@ import numpy as np
 from lowcount.core.methods.compiled import kernel
 from lowcount.core.methods.observation import Floats, Observation
 
+# Half the variance, in bins², of a bin (1/12) and of the interpolating triangle (1/6).
+SHARPENING = np.float32(1 / 8)
+
 
 def binned(observation: Observation, width: int) -> Observation:
     """A `(band, y, x)` observation in bins `width` pixels wide, whose flux is for a whole bin."""
@@ -35,6 +38,27 @@ def bin_sums(planes: Floats, width: int) -> Floats:
             for x in range(width):
                 for column in range(out.shape[2]):
                     out[z, row, column] += line[column * width + x]
+    return out
+
+
+def unbinned(flux: Floats, width: int, shape: tuple[int, ...]) -> Floats:
+    """The flux in bins `width` times narrower, of which there are `shape`."""
+    if width == 1:
+        return flux
+    return enlarged(sharpened(flux), width, shape[1], shape[2]) / np.float32(width**2)
+
+
+@kernel
+def sharpened(planes: Floats) -> Floats:
+    """Undo beforehand most of the blur that binning and bilinear interpolation bring."""
+    depth, rows, columns = planes.shape
+    out = np.empty_like(planes)
+    for z in range(depth):
+        for y in range(rows):
+            row, up, down = planes[z, y], planes[z, max(y - 1, 0)], planes[z, min(y + 1, rows - 1)]
+            for x in range(columns):
+                around = up[x] + down[x] + row[max(x - 1, 0)] + row[min(x + 1, columns - 1)]
+                out[z, y, x] = max(row[x] + SHARPENING * (4 * row[x] - around), row[x] / 2)
     return out
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.methods.compiled import kernel
+from lowcount.core.methods.nlpca.options import Settings
 from lowcount.core.methods.nlpca.patches import BATCH, Patches, Places, gather
 from lowcount.core.methods.nlpca.products import add_product
 from lowcount.core.methods.observation import Floats
@@ -15,32 +16,70 @@ from lowcount.core.methods.observation import Floats
 Labels = NDArray[np.int32]
 
 SAMPLE = 2048  # patches that the centres are learnt on
-ROUNDS = 8  # of Lloyd's algorithm; more leave the denoised image as it is
-FLOOR = np.float32(1e-3)  # of the mean, under the logarithm of the Poisson divergence
+ROUNDS = 5  # of Lloyd's algorithm
+FLOOR = np.float32(1e-4)  # counts, under the logarithm of the Poisson divergence
+# Where the photons decide the number of clusters: splitting a cluster along its noise lets the
+# PCA fit that noise, so a new centre must be DISTINCT from the others by so many nats.
+MOST_CLUSTERS, CLUSTER_PHOTONS, DISTINCT = 48, 150, 2.5
+STRAYS = 0.02  # the share of patches that may stay distinct from every centre
 
 
 def cluster_patches(
-    guide: Floats, patches: Patches, clusters: int, poisson: bool, rng: np.random.Generator
+    guide: Floats, patches: Patches, photons: float, settings: Settings, rng: np.random.Generator
 ) -> Labels:
-    """The cluster of each patch of `guide`, which is not negative."""
-    mean = guide.mean(dtype=np.float64)
-    if clusters == 1 or mean == 0:
+    """The cluster of each patch of `guide`: expected counts, with `photons` in the patches."""
+    most = settings.clusters or min(int(photons / CLUSTER_PHOTONS), MOST_CLUSTERS)
+    if most <= 1:
         return np.zeros(len(patches.origins), np.int32)
-    scaled = (guide / np.float32(mean)).reshape(1, -1)
-    sample = patches.origins[rng.integers(len(patches.origins), size=SAMPLE)]
-    centres = learn_centres(scaled, sample, patches.offsets, clusters, poisson)
-    return assign(scaled, patches.origins, patches.offsets, centres, poisson)
+    flat, offsets = guide.reshape(1, -1), patches.offsets
+    sample = rng.choice(patches.origins, min(SAMPLE, len(patches.origins)), replace=False)
+    rows = gather(flat, offsets, sample)[0]
+    seeds = choose_seeds(np.sqrt(rows), rng.random(most), 0.0 if settings.clusters else DISTINCT)
+    if len(seeds) == 1:
+        return np.zeros(len(patches.origins), np.int32)
+    centres = rows[seeds]
+    move_centres(centres, flat, sample, offsets, rows, settings.poisson_clusters)
+    return assign(flat, patches.origins, offsets, centres, settings.poisson_clusters)
 
 
 @kernel
-def learn_centres(
-    guide: Floats, sample: Places, offsets: Places, clusters: int, poisson: bool
-) -> Floats:
-    rows = gather(guide, offsets, sample)[0]
+def choose_seeds(roots: Floats, uniforms: NDArray[np.float64], distinct: float) -> Labels:
+    """Seeding as in k-means++, until few patches are `distinct` from every seed.
+
+    `roots` has the square root of a patch in each row, as 2 Σ(√a − √b)² is close to the Poisson
+    divergence. There is at most one seed for each of the `uniforms`.
+    """
+    count, size = roots.shape
+    seeds = np.zeros(len(uniforms), np.int32)
+    least = np.full(count, np.inf, np.float32)
+    odds = np.empty(count)  # cumulative
+    for k in range(1, len(seeds)):
+        last, total, strays = roots[seeds[k - 1]], 0.0, 0
+        for i in range(count):
+            squares = np.float32(0)
+            for j in range(size):
+                squares += (roots[i, j] - last[j]) * (roots[i, j] - last[j])
+            least[i] = min(least[i], 2 * squares)
+            if least[i] > distinct:
+                total += np.sqrt(least[i] - distinct)
+                strays += 1
+            odds[i] = total
+        if strays <= STRAYS * count:
+            return seeds[:k]
+        while odds[seeds[k]] < uniforms[k] * total:
+            seeds[k] += 1
+    return seeds
+
+
+@kernel
+def move_centres(
+    centres: Floats, guide: Floats, sample: Places, offsets: Places, rows: Floats, poisson: bool
+) -> None:
+    """Lloyd's algorithm, in place. `rows` holds the patches of `sample`."""
+    clusters = len(centres)
     batches = [
         gather(guide, sample[i : i + BATCH], offsets)[0] for i in range(0, len(sample), BATCH)
     ]
-    centres = rows[:clusters].copy()
     for _ in range(ROUNDS):
         slopes, intercepts = _scores(centres, poisson)
         sums = np.zeros(centres.shape, np.float32)
@@ -56,7 +95,6 @@ def learn_centres(
             if members[k]:
                 for j in range(len(offsets)):
                     centres[k, j] = sums[k, j] / members[k]
-    return centres
 
 
 @kernel

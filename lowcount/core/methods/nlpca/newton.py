@@ -2,24 +2,20 @@
 
 The two equations are the same problem transposed, so one kernel serves both. It solves `m`
 independent problems side by side in the vector lanes, each with `n` observations.
-
-`data` is `(layer, n, m)`. Its layers are the counts, then the exposure and the background as far
-as they are needed. With the squared loss they are the stabilised counts and their weights.
+`data` is `(layer, n, m)`, with the layers that `likelihood` describes.
 """
 
 import numpy as np
 
 from lowcount.core.methods.compiled import fast_exp, kernel
+from lowcount.core.methods.nlpca.likelihood import LARGEST_LOG, ONE, TINY, ZERO
 from lowcount.core.methods.nlpca.products import add_product
 from lowcount.core.methods.observation import Floats
 
 STRIP = 16  # observations at a time: their work arrays stay in the first-level cache
 LONGEST_STEP = np.float32(3)  # in log intensity, because a full step from below overshoots
-LARGEST_LOG = np.float32(50)  # leaves float32 room for sums and squares of the factors
 DAMPING = np.float32(1.0001)  # on the diagonal: keeps a Hessian invertible in float32
 SWEEPS = 4  # of coordinate descent under the L1 penalty
-TINY = np.float32(1e-30)
-ZERO, ONE = np.float32(0), np.float32(1)
 
 
 @kernel

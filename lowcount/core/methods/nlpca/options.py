@@ -1,6 +1,6 @@
-"""The options of NL-PCA."""
+"""The options of NL-PCA, and the values that unset ones take at each scale."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field
 
@@ -8,34 +8,81 @@ from lowcount.core.options import Options
 
 
 class NlpcaOptions(Options):
-    patch: int = Field(10, ge=1, le=64)
-    """Width of a patch, in bins."""
+    variant: Literal["tuned", "published"] = "tuned"
+    """`published` is the paper's algorithm, and its settings for the options left unset."""
+    patch: int | None = Field(None, ge=1, le=64)
+    """Width of a patch, in bins. By default 14, and 8 where a bin is one pixel."""
     clusters: int | None = Field(None, ge=1, le=256)
-    """Clusters of patches. By default their number follows the photons at each scale."""
-    rank: int = Field(5, ge=1, le=16)
-    """Components fitted in each cluster."""
-    passes: int = Field(1, ge=1, le=8)
-    """Passes at each scale. A later pass clusters the patches of the estimate before it."""
-    iterations: int = Field(4, ge=1, le=1000)
-    """Most rounds of Newton steps on a cluster's coefficients and components."""
-    tolerance: float = Field(0.01, ge=0)
-    """The rounds stop once the square root of the fit changes by less than this share."""
-    ridge: float = Field(1e-3, gt=0, le=1e6)
+    """Clusters of patches. By default as many as the photons can tell apart, up to 48."""
+    rank: int | None = Field(None, ge=1, le=16)
+    """Components fitted in each cluster. By default 3, and 5 where a bin is one pixel."""
+    passes: int | None = Field(None, ge=1, le=8)
+    """Passes, each clustered on the one before. By default 2, and 1 where a bin is one pixel."""
+    iterations: int | None = Field(None, ge=1, le=1000)
+    """Most rounds of Newton steps in a cluster. By default 4."""
+    tolerance: float | None = Field(None, ge=0)
+    """The rounds stop once the fit's square root changes by less than this. By default 0.01."""
+    ridge: float = Field(1e-3, ge=1e-6, le=1e6)
     """Added to the diagonal of each Hessian."""
-    divergence: Literal["poisson", "euclidean"] = "poisson"
-    """What k-means minimises."""
+    divergence: Literal["poisson", "euclidean"] | None = None
+    """What k-means minimises. By default `poisson`."""
     sparsity: float = Field(0, ge=0, le=100)
     """L1 penalty on the coefficients, in their standard errors."""
-    shrinkage: bool = True
-    """Draw the coefficients toward a Gaussian prior learnt in each cluster."""
     binning: int = Field(1, ge=1, le=64)
     """Width of a bin at the finest scale, in pixels."""
     scales: int | None = Field(None, ge=1, le=8)
-    """Scales, each with bins twice as wide as the last. By default the counts decide."""
+    """Scales, each with bins twice as wide as the one before. By default the counts decide."""
     stride: int | None = Field(None, ge=1, le=64)
-    """Bins between neighbouring patches. By default 2 for bins of one pixel, else 1."""
+    """Bins from one patch to the next. By default 2 in bins of up to 2 pixels, else 1."""
     channels: Literal["joint", "shared", "independent"] = "joint"
-    """What a cube's channels share. `shared`: the image of their sum and its clusters. `joint`:
+    """What a cube's channels share. `shared`: the image of their sum, and its clusters. `joint`:
     also patches that span space and energy. `independent`: nothing."""
-    depth: int = Field(8, ge=1, le=64)
-    """Energy bands that a patch spans when `channels` is `joint`."""
+    bands: int = Field(8, ge=2, le=64)
+    """Most energy bands that a patch spans when `channels` is `joint`."""
+
+
+class Settings(NamedTuple):
+    """The options at one scale, with every default resolved, as the kernels read them."""
+
+    poisson: bool
+    """False for the squared loss of the Anscombe variant."""
+    tuned: bool
+    binning: int
+    patch: int
+    rank: int
+    passes: int
+    stride: int
+    iterations: int
+    tolerance: float
+    ridge: float
+    sparsity: float
+    poisson_clusters: bool
+    clusters: int
+    """0 leaves the number to the photons."""
+
+
+def settings_at(binning: int, options: NlpcaOptions, poisson: bool) -> Settings:
+    """The settings for bins `binning` pixels wide."""
+    tuned = options.variant == "tuned"
+    if tuned:
+        # Single pixels are left with compact sources and sharp edges: small and varied shapes.
+        patch, rank, passes = (8, 5, 1) if binning == 1 else (14, 3, 2)
+        stride, iterations, tolerance, clusters = 2 if binning <= 2 else 1, 4, 0.01, 0
+    else:
+        patch, rank, passes = 20, 4, 2
+        stride, iterations, tolerance, clusters = 1, 20, 0.1 if poisson else 1e-3, 14
+    return Settings(
+        poisson=poisson,
+        tuned=tuned,
+        binning=binning,
+        patch=options.patch or patch,
+        rank=options.rank or rank,
+        passes=options.passes or passes,
+        stride=options.stride or stride,
+        iterations=options.iterations or iterations,
+        tolerance=float(tolerance if options.tolerance is None else options.tolerance),
+        ridge=float(options.ridge),
+        sparsity=float(options.sparsity),
+        poisson_clusters=options.divergence == "poisson" if options.divergence else tuned,
+        clusters=options.clusters or clusters,
+    )

@@ -15,44 +15,55 @@ BATCH = 128  # patches that a kernel holds at once, side by side in its vector l
 
 @dataclass(frozen=True)
 class Patches:
-    """Voxel `j` of patch `i` lies at `origins[i] + offsets[j]`."""
+    """Voxel `j` of patch `i` lies at `origins[i] + offsets[j]` of a `(band, y, x)` array."""
 
-    size: tuple[int, ...]
+    size: tuple[int, int, int]
     origins: Places
     offsets: Places
 
     @classmethod
-    def covering(
-        cls, shape: tuple[int, ...], size: tuple[int, ...], steps: tuple[int, ...]
-    ) -> "Patches":
-        """Patches `steps` apart that leave no voxel out, cut to the array where it is smaller."""
-        size = tuple(map(min, size, shape))
-        starts = [
-            np.append(np.arange(0, length - width, min(step, width)), length - width)
-            for length, width, step in zip(shape, size, steps, strict=True)
-        ]
+    def covering(cls, shape: tuple[int, ...], width: int, stride: int) -> "Patches":
+        """Patches through all bands that leave no voxel out, cut to the array if it is smaller."""
+        depth, rows, columns = shape
+        high, wide = min(width, rows), min(width, columns)
 
-        def places(along: list[NDArray[np.int64]]) -> Places:
-            return np.ravel_multi_index(np.ix_(*along), shape).astype(np.uint32).ravel()
+        def starts(length: int, size: int) -> Places:
+            inner = np.arange(0, length - size, min(stride, size))
+            return np.append(inner, length - size).astype(np.uint32)
 
-        return cls(size, places(starts), places([np.arange(width) for width in size]))
+        origins = np.add.outer(starts(rows, high) * np.uint32(columns), starts(columns, wide))
+        offsets = np.ravel_multi_index(np.indices((depth, high, wide)), shape).astype(np.uint32)
+        return cls((depth, high, wide), origins.ravel(), offsets.ravel())
+
+    def subset(self, chosen: NDArray[np.bool_]) -> "Patches":
+        return Patches(self.size, self.origins[chosen], self.offsets)
 
     def sums(self, values: Floats) -> Floats:
         """The sum of `values` over each patch."""
-        return box_sums(values, self.size).ravel()[self.origins]
+        return box_sums(values, self._profiles(False)).ravel()[self.origins]
 
-    def cover(self, shape: tuple[int, ...]) -> Floats:
-        """How many of the patches hold each voxel."""
+    def window(self, tapered: bool) -> Floats:
+        """The weight of each voxel of a patch."""
+        return np.einsum("z,y,x->zyx", *self._profiles(tapered)).ravel()
+
+    def cover(self, shape: tuple[int, ...], tapered: bool) -> Floats:
+        """The sum at each voxel of the windows of the patches that hold it."""
         marks = np.zeros(shape, np.float32)
-        marks.ravel()[::-1][self.origins] = 1
-        return box_sums(marks, self.size)[::-1, ::-1, ::-1]
+        marks.ravel()[::-1][self.origins] = 1  # reversed, so that the boxes reach backward
+        return box_sums(marks, self._profiles(tapered))[::-1, ::-1, ::-1]
+
+    def _profiles(self, tapered: bool) -> tuple[Floats, ...]:
+        if not tapered:
+            return tuple(np.ones(width, np.float32) for width in self.size)
+        middles = (np.arange(0.5, width, dtype=np.float32) / width for width in self.size)
+        return tuple(np.sin(np.pi * middle) for middle in middles)
 
 
 @kernel
-def box_sums(values: Floats, size: tuple[int, ...]) -> Floats:
-    """The sum over the box that starts at each voxel, cut off at the array's ends.
+def box_sums(values: Floats, profiles: tuple[Floats, ...]) -> Floats:
+    """The weighted sum over the box that starts at each voxel, cut off at the array's ends.
 
-    Running sums would be shorter work, but lose faint boxes that follow a bright one.
+    Running sums would be less work, but lose faint boxes that follow a bright one.
     """
     before, along, after = 1, 1, values.size
     source = values.reshape(-1)
@@ -61,10 +72,10 @@ def box_sums(values: Floats, size: tuple[int, ...]) -> Floats:
         out = np.zeros(values.size, np.float32)
         for block in range(before):
             target = out[block * along * after :]
-            for shift in range(size[axis]):
+            for shift, weight in enumerate(profiles[axis]):
                 shifted = source[(block * along + shift) * after :]
                 for i in range((along - shift) * after):
-                    target[i] += shifted[i]
+                    target[i] += weight * shifted[i]
         source = out
     return source.reshape(values.shape)
 

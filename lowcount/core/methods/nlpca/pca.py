@@ -1,92 +1,68 @@
 """PCA of each cluster of patches, and the sums that average the fitted patches into an image."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 
-from lowcount.core.methods.compiled import fast_exp, inlined, kernel
+from lowcount.core.methods.compiled import fast_exp, kernel
 from lowcount.core.methods.nlpca.clustering import Labels
-from lowcount.core.methods.nlpca.newton import LARGEST_LOG, ONE, TINY, inverted, newton_step
-from lowcount.core.methods.nlpca.options import NlpcaOptions
+from lowcount.core.methods.nlpca.likelihood import ONE, TINY, ZERO, fast_log, fit_of, losses
+from lowcount.core.methods.nlpca.newton import inverted, newton_step
+from lowcount.core.methods.nlpca.options import Settings
 from lowcount.core.methods.nlpca.patches import BATCH, Patches, Places, gather
-from lowcount.core.methods.nlpca.products import add_product
 from lowcount.core.methods.observation import Floats
 
 SAMPLE = 2048  # patches of a cluster that its components are learnt on
+SAMPLE_VALUES = 1 << 22  # the published variant takes as many as fill 16 MiB
 FIRST_PRECISION = 4.0  # of the prior on a coefficient of shape, before any is fitted
 SETTLED = 0.5  # a Newton step this short, in log intensity, leaves an error of about its square
 MOST_STEPS = 8  # on a patch's coefficients once the components are fixed
-# A patch replaces the coarser estimate as far as its log-likelihood is higher by more than its
-# degrees of freedom (Akaike) plus MARGIN, which pays for having chosen its cluster.
-MARGIN, SOFTNESS = np.float32(4), np.float32(2)
-
-
-class Settings(NamedTuple):
-    """The options that the kernels read."""
-
-    poisson: bool
-    iterations: int
-    tolerance: float
-    ridge: float
-    sparsity: float
-    shrinkage: bool
-
-
-@dataclass(frozen=True)
-class Sums:
-    """For each voxel, over the patches that cover it."""
-
-    fits: Floats
-    """The weighted sum of their fits."""
-    weights: Floats
+SOFTNESS = np.float32(1.5)  # nats over which a fit's weight rises from a half to 73%
 
 
 def fit_clusters(
     layers: Floats,
     patches: Patches,
     labels: Labels,
-    rival: Floats | None,
-    options: NlpcaOptions,
-    poisson: bool,
+    rival: Floats,
+    settings: Settings,
     rng: np.random.Generator,
-) -> Sums:
-    """Fit every patch of `layers` `(layer, voxel)` in its cluster.
+) -> tuple[Floats, Floats]:
+    """Fit each patch of `layers` `(layer, voxel)` in its cluster, and sum the fits and weights.
 
-    Each fit has weight 1, or with a `rival` (each patch's loss under another estimate) a weight
-    between 0 and 1 that says how surely it is the better one.
+    A fit's weight is near 1 where its loss plus its degrees of freedom (Akaike's criterion) is
+    below `rival`, and near 0 where it is above.
     """
-    settings = Settings(
-        poisson,
-        options.iterations,
-        float(options.tolerance),
-        float(options.ridge),
-        float(options.sparsity),
-        options.shrinkage,
-    )
-    if rival is None:
-        rival = np.full(len(labels), np.inf, np.float32)
+    size = len(patches.offsets)
+    most = min(SAMPLE, SAMPLE_VALUES // size) if settings.tuned else SAMPLE_VALUES // size
     sums = np.zeros((layers.shape[1], 2), np.float32)
-    rank = min(options.rank, len(patches.offsets))
-    for label in np.flatnonzero(np.bincount(labels)):
-        members = np.flatnonzero(labels == label)
+    window = patches.window(settings.tuned)
+    order = np.argsort(labels.astype(np.uint8), kind="stable")
+    for members in np.split(order, np.cumsum(np.bincount(labels))):
+        if not len(members):
+            continue
         origins = patches.origins[members]
-        sample = rng.permutation(origins)[:SAMPLE]
-        components = rng.standard_normal((rank, len(patches.offsets)), np.float32)
+        sample = origins if len(origins) <= most else rng.choice(origins, most, replace=False)
+        components = rng.standard_normal((min(settings.rank, size), size), np.float32)
         components[0] = 1
-        centre, precision = learn(layers, sample, patches.offsets, components, settings)
-        model = (components, centre, precision)
-        reproject(sums, layers, origins, patches.offsets, rival[members], model, settings)
-    return Sums(sums[:, 0], sums[:, 1])
+        prior = learn(layers, sample, patches.offsets, patches.size, components, settings)
+        # The components' own degrees of freedom, shared among the patches, halved by shrinkage.
+        to_beat = rival[members] - np.float32(components.size / len(sample) / 2)
+        model = (components, *prior)
+        reproject(sums, layers, origins, patches.offsets, window, to_beat, model, settings)
+    return sums[:, 0], sums[:, 1]
 
 
 @kernel
 def learn(
-    layers: Floats, sample: Places, offsets: Places, components: Floats, settings: Settings
+    layers: Floats,
+    sample: Places,
+    offsets: Places,
+    shape: tuple[int, int, int],
+    components: Floats,
+    settings: Settings,
 ) -> tuple[Floats, Floats]:
     """Fit `components` in place by alternating steps. Returns the prior on the coefficients.
 
-    With shrinkage this is the EM algorithm of probabilistic PCA (Tipping and Bishop, 1999), with
+    The tuned variant is the EM algorithm of probabilistic PCA (Tipping and Bishop, 1999), with
     each patch's posterior taken as Gaussian about its mode.
     """
     rank, size = components.shape
@@ -94,14 +70,15 @@ def learn(
     batches = [gather(layers, sample[i : i + BATCH], offsets) for i in range(0, count, BATCH)]
     transposed = gather(layers, offsets, sample)
     origin = np.zeros(rank, np.float32)
-    parts = [_start(batch, components, origin, settings.poisson) for batch in batches]
+    level = settings.poisson and settings.tuned
+    parts = [_start(batch, components, origin, level) for batch in batches]
     coefficients = np.empty((rank, count), np.float32)
     centre = np.zeros(rank, np.float32)
     precision = np.zeros((rank, rank), np.float32)
-    if settings.shrinkage:
+    if settings.tuned:
         for k in range(1, rank):
             precision[k, k] = FIRST_PRECISION if settings.poisson else TINY
-    before = _fitted(components, parts[0], settings.poisson)
+    before = fit_of(components, parts[0], settings.poisson)
     for _ in range(settings.iterations):
         spread = np.zeros((rank * rank, 1), np.float32)
         doubt = np.zeros((rank, rank), np.float32)
@@ -114,22 +91,25 @@ def learn(
             for k in range(rank):
                 for i in range(len(weight)):
                     coefficients[k, b * BATCH + i] = part[k, i]
-            if settings.shrinkage:
+            if settings.tuned:
                 for pair in range(rank * rank):
-                    plain = weighted = np.float32(0)
+                    plain = weighted = ZERO
                     for i in range(len(weight)):
                         plain += inverse[pair, i]
                         weighted += inverse[pair, i] * weight[i]
                     spread[pair, 0] += plain / count
                     doubt[pair // rank, pair % rank] += weighted / size
         _moments(coefficients, centre, spread)
-        if settings.shrinkage:
+        if settings.tuned:
             precision = inverted(spread, rank).reshape(rank, rank)
-        newton_step(
+        variance, _, _ = newton_step(
             transposed, coefficients, components, origin, doubt,
             settings.ridge, 0.0, settings.poisson,
         )  # fmt: skip
-        after = _fitted(components, parts[0], settings.poisson)
+        if settings.tuned:
+            for k in range(rank):
+                smooth_component(components[k], variance[k * rank + k], shape)
+        after = fit_of(components, parts[0], settings.poisson)
         if _change(before, after, settings.poisson) < settings.tolerance:
             break
         before = after
@@ -142,6 +122,7 @@ def reproject(
     layers: Floats,
     origins: Places,
     offsets: Places,
+    window: Floats,
     rival: Floats,
     model: tuple[Floats, Floats, Floats],
     settings: Settings,
@@ -160,60 +141,53 @@ def reproject(
             )  # fmt: skip
             if reach < SETTLED:
                 break
-        fitted = _fitted(components, part, settings.poisson)
+        fitted = fit_of(components, part, settings.poisson)
         weight = losses(batch, fitted, settings.poisson)
         for pair in range(rank * rank):  # the degrees of freedom are rank − tr(prior × posterior)
             for i in range(len(places)):
                 weight[i] -= precision[pair // rank, pair % rank] * inverse[pair, i]
         for i in range(len(places)):
-            deficit = weight[i] + np.float32(rank) + MARGIN - rival[start + i]
+            deficit = weight[i] + np.float32(rank) - rival[start + i]
             weight[i] = ONE / (ONE + fast_exp(max(deficit / SOFTNESS, np.float32(-30))))
         for j in range(size):
             target = sums[offsets[j] :]
             for i in range(len(places)):
-                target[places[i], 0] += weight[i] * fitted[j, i]
-                target[places[i], 1] += weight[i]
+                target[places[i], 0] += window[j] * weight[i] * fitted[j, i]
+                target[places[i], 1] += window[j] * weight[i]
 
 
 @kernel
-def losses(data: Floats, fitted: Floats, poisson: bool) -> Floats:
-    """Each column's negative log-likelihood, counted from that of a perfect fit."""
-    layers, count, width = data.shape
-    out = np.zeros(width, np.float32)
-    for n in range(count):
-        for i in range(width):
-            y = data[0, n, i]
-            scale = data[1, n, i] if layers > 1 else ONE
-            if poisson:
-                mean = scale * fitted[n, i] + (data[2, n, i] if layers > 2 else np.float32(0))
-                out[i] += mean - y - y * _log((mean + TINY) / max(y, ONE))
-            else:
-                out[i] += scale * (fitted[n, i] - y) * (fitted[n, i] - y) * np.float32(0.5)
-    return out
-
-
-@inlined
-def _log(x: np.float32) -> np.float32:
-    """log(x) of a positive x to 1e-6, in a form that vectorises."""
-    bits = np.float32(x).view(np.int32)
-    power = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23))  # the bits of √½
-    near_one = np.int32(bits - np.int32(power << np.int32(23))).view(np.float32)
-    s = (near_one - ONE) / (near_one + ONE)  # log = 2 artanh(s)
-    series = np.float32(2) + s * s * (np.float32(2 / 3) + s * s * np.float32(0.41))
-    return s * series + np.float32(power) * np.float32(0.6931472)
+def smooth_component(component: Floats, variance: Floats, shape: tuple[int, int, int]) -> None:
+    """Move a component toward its 3×3 blur, as far as what that removes could be its noise."""
+    _, rows, columns = shape
+    size = len(component)
+    across, change = np.empty(size, np.float32), np.empty(size, np.float32)
+    for line in range(0, size, columns):
+        for x in range(columns):
+            left, right = line + max(x - 1, 0), line + min(x + 1, columns - 1)
+            across[line + x] = (component[left] + component[right]) / 4 + component[line + x] / 2
+    chi_square = 0.0
+    for line in range(0, size, columns):
+        y = line // columns % rows
+        up, down = -columns if y else 0, columns if y < rows - 1 else 0
+        for j in range(line, line + columns):
+            change[j] = (across[j + up] + across[j + down]) / 4 + across[j] / 2 - component[j]
+            chi_square += change[j] * change[j] / variance[j]
+    for j in range(size):
+        component[j] += change[j] * size / max(chi_square, size)
 
 
 @kernel
-def _start(data: Floats, components: Floats, centre: Floats, poisson: bool) -> Floats:
-    """`centre` for each patch, with the first coefficient moved to the patch's brightness."""
+def _start(data: Floats, components: Floats, centre: Floats, level: bool) -> Floats:
+    """`centre` for each patch; with `level`, moved to the logarithm of its brightness."""
     layers, size, width = data.shape
     out = np.empty((len(centre), width), np.float32)
     for k in range(len(centre)):
         for i in range(width):
             out[k, i] = centre[k]
-    if not poisson:  # one step solves the squared loss from anywhere
+    if not level:
         return out
-    typical = _fitted(components, centre.reshape(-1, 1), poisson)
+    typical = fit_of(components, centre.reshape(-1, 1), level)
     seen, expected = np.ones(width, np.float32), np.ones(width, np.float32)
     total = squares = TINY
     for n in range(size):
@@ -222,21 +196,9 @@ def _start(data: Floats, components: Floats, centre: Floats, poisson: bool) -> F
         for i in range(width):
             seen[i] += data[0, n, i]
             expected[i] += typical[n, 0] * (data[1, n, i] if layers > 1 else ONE)
-            expected[i] += data[2, n, i] if layers > 2 else np.float32(0)
+            expected[i] += data[2, n, i] if layers > 2 else ZERO
     for i in range(width):
-        out[0, i] += _log(seen[i] / expected[i]) * total / squares
-    return out
-
-
-@kernel
-def _fitted(components: Floats, coefficients: Floats, poisson: bool) -> Floats:
-    """exp(UV), or UV for the squared loss, with a patch in each column."""
-    out = np.zeros((components.shape[1], coefficients.shape[1]), np.float32)
-    add_product(out, components, coefficients)
-    if poisson:
-        flat = out.reshape(-1)
-        for i in range(len(flat)):
-            flat[i] = fast_exp(min(flat[i], LARGEST_LOG))
+        out[0, i] += fast_log(seen[i] / expected[i]) * total / squares
     return out
 
 
@@ -245,13 +207,13 @@ def _moments(coefficients: Floats, centre: Floats, spread: Floats) -> None:
     """Set `centre` to the mean of the columns and add their covariance to `spread`."""
     rank, count = coefficients.shape
     for k in range(rank):
-        total = np.float32(0)
+        total = ZERO
         for i in range(count):
             total += coefficients[k, i]
         centre[k] = total / count
     for k in range(rank):
         for j in range(rank):
-            total = np.float32(0)
+            total = ZERO
             for i in range(count):
                 total += (coefficients[k, i] - centre[k]) * (coefficients[j, i] - centre[j])
             spread[k * rank + j, 0] += total / count

@@ -1,146 +1,202 @@
-"""NL-PCA from coarse bins to fine ones. One scale is the published algorithm.
+"""NL-PCA from coarse bins to fine ones. Arrays are `(band, y, x)`, and an image has one band.
 
-Arrays are `(band, y, x)`, and an image has one band.
+No one size of patch suits both faint sky and the sources on it. So each scale is a whole NL-PCA,
+whose patches replace the coarser estimate where they fit the counts better.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from lowcount.core.methods import anscombe
-from lowcount.core.methods.nlpca.bins import bin_sums, binned, enlarged
+from lowcount.core.methods.nlpca.bins import binned, unbinned
 from lowcount.core.methods.nlpca.clustering import Labels, cluster_patches
-from lowcount.core.methods.nlpca.options import NlpcaOptions
+from lowcount.core.methods.nlpca.likelihood import TINY, losses
+from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings_at
 from lowcount.core.methods.nlpca.patches import Patches
-from lowcount.core.methods.nlpca.pca import fit_clusters, losses
+from lowcount.core.methods.nlpca.pca import fit_clusters
 from lowcount.core.methods.nlpca.stabilised import stabilised_layers, stabilised_mean
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import gaussian
+from scipy.ndimage import gaussian_filter as gaussian
 
 WIDEST_BIN = 16
-COARSEST_PHOTONS = 200
-LEAST_PHOTONS = 10
-CLUSTER_PHOTONS = 300
-MOST_CLUSTERS = 24
-GUIDE_SIGMA = 2.0
-OUTLIER = 12.5
+COARSEST_PHOTONS = 100  # in a patch of the mean brightness at the coarsest scale
+LEAST_PHOTONS = 10  # seen or expected in a patch, for it to be tried against the coarser estimate
+# Nats by which a patch must win, as its cluster was chosen on the same noise. Small patches of
+# single pixels have the most chances to win by luck.
+MARGIN, PIXEL_MARGIN, PIXEL_PHOTONS = 0.0, 6.0, 100
+GUIDE_SIGMA = 2.0  # bins
+GUIDE_PRIOR = np.float32(0.01)  # counts a bin, which fill the guide where nothing was observed
+OUTLIER = np.float32(12.5)  # nats: a pixel 5σ from its estimate
 
 
 @dataclass(frozen=True)
 class Fit:
     flux: Floats
-    clusters: dict[int, int]
-    """How many clusters there were at each width of bin that was fitted."""
-
-    def notes(self) -> dict[str, object]:
-        return {"bins": list(self.clusters), "clusters": list(self.clusters.values())}
+    notes: dict[str, Any]
+    """The resolved settings, as lists over the scales that had patches to fit."""
 
 
-def bin_widths(shape: tuple[int, ...], photons: float, options: NlpcaOptions) -> list[int]:
-    """The widths of the bins, coarsest first, for an image with so many photons."""
-    if options.scales is not None:
-        return [options.binning << scale for scale in reversed(range(options.scales))]
-    widths = [options.binning, 2 * options.binning]
-    density = photons / (shape[-2] * shape[-1])
-    while (
-        widths[-1] < WIDEST_BIN
-        and 2 * widths[-1] * options.patch <= max(shape[-2:])
-        and density * (widths[-1] * options.patch) ** 2 < COARSEST_PHOTONS
-    ):
-        widths.append(2 * widths[-1])
-    return widths[::-1]
+def choose_scales(
+    shape: tuple[int, ...], photons: float, options: NlpcaOptions, poisson: bool
+) -> list[Settings]:
+    """The settings of each scale, coarsest first, for an image with so many photons."""
 
+    def at(scale: int) -> Settings:
+        return settings_at(options.binning << scale, options, poisson)
 
-def patches_at(shape: tuple[int, ...], width: int, options: NlpcaOptions) -> Patches:
-    stride = options.stride or (2 if width == 1 else 1)
-    size = (options.depth, options.patch, options.patch)
-    return Patches.covering(shape, size, (max(options.depth // 2, 1), stride, stride))
+    def needs_coarser(last: Settings) -> bool:
+        span = last.binning * last.patch
+        too_faint = photons / (shape[-2] * shape[-1]) * span**2 < COARSEST_PHOTONS
+        return too_faint and last.binning < WIDEST_BIN and span < max(shape[-2:])
 
-
-def cluster_count(photons: float, options: NlpcaOptions) -> int:
-    return options.clusters or int(np.clip(photons / CLUSTER_PHOTONS, 1, MOST_CLUSTERS))
+    count = options.scales or 1
+    if options.scales is None and options.variant == "tuned":
+        count = 2
+        while needs_coarser(at(count - 1)):
+            count += 1
+    return [at(scale) for scale in reversed(range(count))]
 
 
 def fit_flux(
     observation: Observation,
-    widths: list[int],
-    options: NlpcaOptions,
-    poisson: bool,
+    scales: list[Settings],
     rng: np.random.Generator,
     shared: Mapping[int, Labels] | None = None,
+    *,
+    correction: bool = False,
 ) -> Fit:
-    """The flux behind `observation`. `shared` gives the first pass's clusters at each width."""
-    _, rows, columns = observation.counts.shape
+    """The flux behind `observation`.
+
+    `shared` gives the first pass's clusters for each width of bin. With `correction` the exposure
+    holds a model, so the flux stays flat unless patches do better even at the coarsest scale.
+    """
     photons = observation.counts.sum(dtype=np.float64)
-    exposure = observation.exposure_or_ones().sum(dtype=np.float64)
-    known = observation.background_or_zeros().sum(dtype=np.float64)
     if not photons:
         return Fit(np.zeros_like(observation.counts), {})
-    level = max(photons - known, np.sqrt(photons)) / exposure
-    flux, clusters = None, {}
-    for width in widths:
-        bins = binned(observation, width)
-        if flux is None:
-            coarser = np.full(bins.counts.shape, level * width**2, np.float32)
+    source = max(photons - observation.background_or_zeros().sum(dtype=np.float64), photons**0.5)
+    level = source / observation.exposure_or_ones().sum(dtype=np.float64)
+    notes: dict[str, Any] = {}
+    for index, settings in enumerate(scales):
+        bins = binned(observation, settings.binning)
+        if index == 0:
+            flux = np.full(bins.counts.shape, level * settings.binning**2, np.float32)
         else:
-            coarser = enlarged(flux, 2, *bins.counts.shape[1:]) / np.float32(4)
-        labels = None if shared is None else shared[width]
-        flux, clusters[width] = _one_scale(
-            bins, coarser, width, len(widths) > 1, labels, options, poisson, rng
-        )
-    assert flux is not None
-    if widths[-1] > 1:
-        flux = enlarged(flux, widths[-1], rows, columns) / np.float32(widths[-1] ** 2)
-    return Fit(flux, clusters)
+            flux = unbinned(flux, 2, bins.counts.shape)
+        labels = None if shared is None else shared[settings.binning]
+        flux, clusters = _refined(bins, flux, correction or index > 0, labels, settings, rng)
+        if clusters:
+            for name, value in _resolved(settings, clusters).items():
+                notes.setdefault(name, []).append(value)
+    flux = unbinned(flux, settings.binning, observation.counts.shape)
+    if settings.tuned and settings.binning == 1:
+        flux = _with_outliers(observation, flux)
+    return Fit(flux, notes)
 
 
-def _one_scale(bins, coarser, width, contest, labels, options, poisson, rng):
+def _resolved(settings: Settings, clusters: int) -> dict[str, Any]:
+    names = ("binning", "patch", "rank", "passes", "stride", "iterations", "tolerance")
+    divergence = "poisson" if settings.poisson_clusters else "euclidean"
+    fixed = {name: getattr(settings, name) for name in names}
+    return {**fixed, "clusters": clusters, "divergence": divergence}
+
+
+def _refined(
+    bins: Observation,
+    coarser: Floats,
+    contest: bool,
+    labels: Labels | None,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[Floats, int]:
+    """The flux after the passes of one scale, and how many clusters the last one had.
+
+    Without a `contest` every patch replaces the `coarser` flux, as in the paper.
+    """
     shape = bins.counts.shape
-    every = patches_at(shape, width, options)
-    photons = every.sums(np.maximum(bins.counts, 0))
-    chosen = np.maximum(photons, every.sums(bins.expected(coarser))) >= (
-        LEAST_PHOTONS if contest else 0
-    )
-    if not chosen.any():
-        return coarser, 0
-    patches = Patches(every.size, every.origins[chosen], every.offsets)
-    cover = every.cover(shape)
-    count = cluster_count(photons[chosen].sum() / cover.mean(), options)
-    flux = coarser
-    for done in range(options.passes):
-        if labels is None or done:
-            guide = flux if done else _guide(bins, coarser)
-            members = cluster_patches(guide, patches, count, options.divergence == "poisson", rng)
-        else:
-            members = labels[chosen]
-        layers = np.stack(_layers(bins) if poisson else stabilised_layers(bins, flux))
-        layers = layers.reshape(len(layers), -1)
-        rival = None
+    patches = every = Patches.covering(shape, settings.patch, settings.stride)
+    seen = every.sums(bins.counts)
+    photons = bins.counts.sum(dtype=np.float64)
+    if contest:
+        expected = every.sums(bins.expected(coarser))
+        chosen = np.maximum(seen, expected) >= LEAST_PHOTONS
+        if not chosen.any():
+            return coarser, 0
+        patches, labels = every.subset(chosen), None if labels is None else labels[chosen]
+        photons *= seen[chosen].sum(dtype=np.float64) / seen.sum(dtype=np.float64)
+        margin = np.float32(MARGIN)
+        if settings.binning == 1 and shape[0] == 1:
+            margin = margin + np.float32(PIXEL_MARGIN) / (1 + expected[chosen] / PIXEL_PHOTONS)
+    cover = every.cover(shape, settings.tuned)
+    flux, total = coarser, np.zeros_like(coarser)
+    for done in range(settings.passes):
+        if done or labels is None:
+            guide = _in_counts(flux if done else _first_guide(bins, coarser, settings), bins)
+            labels = cluster_patches(guide, patches, photons, settings, rng)
+        layers = _layers(bins, flux, settings.poisson)
+        rival = np.full(len(labels), np.inf, np.float32)
         if contest:
-            values = coarser if poisson else stabilised_mean(coarser)
-            loss = losses(layers[:, None], values.reshape(1, -1), poisson)
-            rival = patches.sums(loss.reshape(shape))
-        sums = fit_clusters(layers, patches, members, rival, options, poisson, rng)
-        weights = sums.weights.reshape(shape)
-        fitted = sums.fits.reshape(shape) / np.maximum(weights, np.float32(1e-20))
-        share = np.minimum(weights / cover, 1)
-        flux = share * (fitted if poisson else anscombe.inverse(fitted)) + (1 - share) * coarser
-    return flux, int(members.max()) + 1
+            values = coarser if settings.poisson else stabilised_mean(coarser)
+            loss = losses(layers[:, None], values.reshape(1, -1), settings.poisson)
+            rival = patches.sums(loss.reshape(shape)) - margin
+        fits, weights = fit_clusters(layers, patches, labels, rival, settings, rng)
+        fitted = (fits / (weights + TINY)).reshape(shape)
+        share = np.minimum(weights.reshape(shape) / cover, 1) if contest else 1
+        if not settings.poisson:
+            from lowcount.core.methods import anscombe
+
+            fitted = anscombe.inverse(fitted)
+        flux = share * fitted + (1 - share) * coarser
+        total += flux
+    assert labels is not None
+    # The passes err in different places, so their mean is better than the last.
+    return total / settings.passes if settings.tuned else flux, len(np.unique(labels))
 
 
-def _layers(bins: Observation) -> list[Floats]:
-    if bins.background is not None:
-        return [bins.counts, bins.exposure_or_ones(), bins.background]
-    return [bins.counts] if bins.exposure is None else [bins.counts, bins.exposure]
+def _layers(bins: Observation, pilot: Floats, poisson: bool) -> Floats:
+    if not poisson:
+        layers = stabilised_layers(bins, pilot)
+    elif bins.background is not None:
+        layers = [bins.counts, bins.exposure_or_ones(), bins.background]
+    else:
+        layers = [bins.counts] if bins.exposure is None else [bins.counts, bins.exposure]
+    return np.stack(layers).reshape(len(layers), -1)
 
 
-def _guide(bins: Observation, coarser: Floats) -> Floats:
-    """What the first pass clusters: the lightly smoothed flux."""
-    source = bins.counts - bins.background_or_zeros()
-    smooth = np.stack([gaussian(plane, GUIDE_SIGMA) for plane in source])
+def _first_guide(bins: Observation, coarser: Floats, settings: Settings) -> Floats:
+    """The flux that the first pass clusters: smoothed, or as noisy as the paper takes it."""
+
+    def smoothed(planes: Floats) -> Floats:
+        if not settings.tuned:
+            return planes
+        return np.stack([gaussian(plane, GUIDE_SIGMA) for plane in planes])
+
+    source = smoothed(bins.counts - bins.background_or_zeros())
     if bins.exposure is not None:
-        seen = np.stack([gaussian(plane, GUIDE_SIGMA) for plane in bins.exposure])
-        prior = np.float32(0.01 * bins.exposure.mean())
-        smooth = (smooth + prior * coarser) / (seen + prior)
-    return np.maximum(smooth, 0)
+        prior_exposure = GUIDE_PRIOR / np.maximum(coarser, GUIDE_PRIOR)
+        source = (source + prior_exposure * coarser) / (smoothed(bins.exposure) + prior_exposure)
+    return np.maximum(source, 0)
+
+
+def _in_counts(flux: Floats, bins: Observation) -> Floats:
+    """`flux` as counts at the mean exposure of what was observed."""
+    if bins.exposure is None:
+        return flux
+    return flux * np.float32(bins.exposure.sum() / np.count_nonzero(bins.exposure))
+
+
+def _with_outliers(observation: Observation, flux: Floats) -> Floats:
+    """Move each pixel that the estimate plainly misses toward its own counts.
+
+    A few components cannot follow every bright pixel. The rule is the non-negative garrote.
+    """
+    counts, expected = observation.counts.ravel(), observation.expected(flux).ravel()
+    loss = losses(counts[None, None], expected[None], True)
+    # Lone photons are no evidence, however faint the estimate under them.
+    missed = np.flatnonzero((loss > OUTLIER) & (np.maximum(counts, expected) > 2))
+    change = (counts[missed] - expected[missed]) * (1 - (OUTLIER / loss[missed]) ** 2)
+    if observation.exposure is not None:
+        change /= observation.exposure.ravel()[missed]
+    flux.ravel()[missed] = np.maximum(flux.ravel()[missed] + change, 0)
+    return flux

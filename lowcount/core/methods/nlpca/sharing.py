@@ -5,58 +5,53 @@ known factor of the expected counts.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.methods.interface import Prepared
-from lowcount.core.methods.nlpca.bins import bin_sums, enlarged
+from lowcount.core.methods.nlpca.bins import bin_sums, binned, enlarged
 from lowcount.core.methods.nlpca.clustering import cluster_patches
-from lowcount.core.methods.nlpca.options import NlpcaOptions
-from lowcount.core.methods.nlpca.scales import Fit, bin_widths, cluster_count, fit_flux, patches_at
+from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings_at
+from lowcount.core.methods.nlpca.patches import Patches
+from lowcount.core.methods.nlpca.scales import Fit, choose_scales, fit_flux
 from lowcount.core.methods.observation import Cube, Floats, Observation
 
-MOST_BANDS = 8
-BAND_BIN = 2
-BAND_VOXELS = 1 << 19
-FLOOR = np.float32(1e-3)
+BAND_BIN = 4  # pixels; colour varies more slowly than brightness
+BAND_PATCH = 5  # bins, as in the journal version's cubes
+BAND_VOXELS = 1 << 19  # the most that the binned bands hold
+FLOOR = np.float32(1e-3)  # of the mean: no correction could lift a model of 0
 
 
 def learn_shared(
     cube: Cube, options: NlpcaOptions, poisson: bool, rng: np.random.Generator
 ) -> Prepared:
+    """Denoise the sum of the channels, cluster it, and for `joint` fit the colours."""
     total, photons = _channel_sum(cube)
     if not photons.any():
         return Prepared()
-    fit = fit_flux(total, bin_widths(cube.shape, photons.sum(), options), options, poisson, rng)
+    fit = fit_flux(total, choose_scales(cube.shape, photons.sum(), options, poisson), rng)
     image = _positive(fit.flux)
-    arrays = {"image": image}
-    notes = {"channel_sum": fit.notes()}
-    for width in bin_widths(cube.shape, photons.mean(), options):
-        guide = bin_sums(image, width) / bin_sums(np.ones_like(image), width)
-        arrays[f"labels_{width}"] = cluster_patches(
-            guide,
-            patches_at(guide.shape, width, options),
-            cluster_count(photons.mean(), options),
-            options.divergence == "poisson",
-            rng,
-        )
+    arrays: dict[str, NDArray[Any]] = {"image": image}
+    notes: dict[str, Any] = {"channel_sum": fit.notes, "bins": []}
+    typical = Observation(image * np.float32(photons.mean() / image.sum()))
+    for settings in choose_scales(cube.shape, photons.mean(), options, poisson):
+        bins = binned(typical, settings.binning)
+        guide = bins.counts / bins.exposure_or_ones()
+        patches = Patches.covering(guide.shape, settings.patch, settings.stride)
+        labels = cluster_patches(guide, patches, photons.mean(), settings, rng)
+        arrays[f"labels_{settings.binning}"] = labels
+        notes["bins"].append(settings.binning)
     if options.channels == "joint":
-        band_of = _bands(photons)
+        band_of = _bands(photons, options.bands)
         width = max(BAND_BIN, options.binning)
         while (band_of[-1] + 1) * image.size > BAND_VOXELS * width**2:
             width *= 2
         bands = _band_sums(cube, image, band_of, width)
-        small = options.model_copy(update={"patch": (options.patch + 1) // 2, "binning": 1})
-        widths = bin_widths(bands.counts.shape, photons.sum() / len(bands.counts), small)
-        fit = fit_flux(bands, widths, small, poisson, rng)
-        weights = photons + 1e-6
-        middles = np.bincount(band_of, weights * np.arange(len(photons))) / np.bincount(
-            band_of, weights
-        )
-        arrays["colour"] = _positive(fit.flux)
-        arrays["band"] = np.interp(np.arange(len(photons)), middles, np.arange(len(middles)))
-        notes["bands"] = {"count": len(middles), "binning": width, **fit.notes()}
+        fit = fit_flux(bands, _band_scales(width, options, poisson), rng, correction=True)
+        arrays["colour"], arrays["band"] = _positive(fit.flux), _places(photons, band_of)
+        notes["bands"] = {"count": len(bands.counts), "pixels_a_bin": width, **fit.notes}
     return Prepared(arrays, notes)
 
 
@@ -68,21 +63,26 @@ def fit_channel(
     poisson: bool,
     rng: np.random.Generator,
 ) -> Fit:
+    """The flux of one channel, from the shared model and its own photons."""
     model = prepared.arrays["image"]
     if "colour" in prepared.arrays:
         colour, place = prepared.arrays["colour"], float(prepared.arrays["band"][channel])
         low, share = int(place), np.float32(place % 1)
         plane = (1 - share) * colour[low] + share * colour[min(low + 1, len(colour) - 1)]
-        model = model * enlarged(plane[None], prepared.notes["bands"]["binning"], *model.shape[1:])
-    labels = {
-        int(name.removeprefix("labels_")): array
-        for name, array in prepared.arrays.items()
-        if name.startswith("labels_")
-    }
-    relative = replace(observation, exposure=observation.exposure_or_ones() * model)
-    fit = fit_flux(relative, sorted(labels, reverse=True), options, poisson, rng, labels)
+        width = prepared.notes["bands"]["pixels_a_bin"]
+        model = model * enlarged(plane[None], width, *model.shape[1:])
+    widths = prepared.notes["bins"]
+    scales = [settings_at(w, options, poisson)._replace(passes=options.passes or 1) for w in widths]
+    labels = {width: prepared.arrays[f"labels_{width}"] for width in widths}
+    exposure = model if observation.exposure is None else observation.exposure * model
+    fit = fit_flux(replace(observation, exposure=exposure), scales, rng, labels, correction=True)
     return replace(fit, flux=fit.flux * model)
 
+
+def _band_scales(width: int, options: NlpcaOptions, poisson: bool) -> list[Settings]:
+    settings = settings_at(width, options, poisson)._replace(patch=BAND_PATCH, **BS)
+    return [settings._replace(binning=binning) for binning in BSC]
+BS={};BSC=(4,2,1)
 
 def _positive(flux: Floats) -> Floats:
     flux = flux + FLOOR * flux.mean()
@@ -113,11 +113,18 @@ def _channel_sum(cube: Cube) -> tuple[Observation, NDArray[np.float64]]:
     return _observation(counts, exposure, background), photons
 
 
-def _bands(photons: NDArray[np.float64]) -> NDArray[np.intp]:
+def _bands(photons: NDArray[np.float64], most: int) -> NDArray[np.intp]:
     """The band of each channel: runs of channels with about equal shares of the photons."""
     middles = (np.cumsum(photons) - photons / 2) / photons.sum()
-    bands = np.minimum(middles * MOST_BANDS, MOST_BANDS - 1).astype(int)
+    bands = np.minimum(middles * most, most - 1).astype(int)
     return np.unique(bands, return_inverse=True)[1]
+
+
+def _places(photons: NDArray[np.float64], band_of: NDArray[np.intp]) -> NDArray[np.float64]:
+    """Where each channel lies among the bands' centres of mass, as a fractional band."""
+    channels, weights = np.arange(len(photons)), photons + FLOOR
+    centres = np.bincount(band_of, weights * channels) / np.bincount(band_of, weights)
+    return np.interp(channels, centres, np.arange(len(centres)))
 
 
 def _band_sums(cube: Cube, image: Floats, band_of: NDArray[np.intp], width: int) -> Observation:

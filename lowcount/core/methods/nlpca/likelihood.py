@@ -1,0 +1,55 @@
+"""The model's fit and its loss (equations 2, 4 and 10), with a patch in each column.
+
+`data` is `(layer, voxel, patch)`. Its layers are the counts, then the exposure and the background
+as far as they are needed. With the squared loss they are the stabilised counts and their weights.
+"""
+
+import numpy as np
+
+from lowcount.core.methods.compiled import fast_exp, inlined, kernel
+from lowcount.core.methods.nlpca.products import add_product
+from lowcount.core.methods.observation import Floats
+
+LARGEST_LOG = np.float32(50)  # leaves float32 room for sums and squares of the factors
+TINY = np.float32(1e-30)
+ZERO, ONE = np.float32(0), np.float32(1)
+
+
+@kernel
+def fit_of(components: Floats, coefficients: Floats, poisson: bool) -> Floats:
+    """exp(UV), or UV for the squared loss."""
+    out = np.zeros((components.shape[1], coefficients.shape[1]), np.float32)
+    add_product(out, components, coefficients)
+    if poisson:
+        flat = out.reshape(-1)
+        for i in range(len(flat)):
+            flat[i] = fast_exp(min(flat[i], LARGEST_LOG))
+    return out
+
+
+@kernel
+def losses(data: Floats, fitted: Floats, poisson: bool) -> Floats:
+    """Each column's negative log-likelihood, counted from that of a perfect fit."""
+    layers, count, width = data.shape
+    out = np.zeros(width, np.float32)
+    for n in range(count):
+        for i in range(width):
+            y = data[0, n, i]
+            scale = data[1, n, i] if layers > 1 else ONE
+            if poisson:
+                mean = scale * fitted[n, i] + (data[2, n, i] if layers > 2 else ZERO)
+                out[i] += mean - y - y * fast_log((mean + TINY) / max(y, ONE))
+            else:
+                out[i] += scale * (fitted[n, i] - y) * (fitted[n, i] - y) * np.float32(0.5)
+    return out
+
+
+@inlined
+def fast_log(x: np.float32) -> np.float32:
+    """log(x) of a positive x to 1e-5, in a form that vectorises."""
+    bits = np.float32(x).view(np.int32)
+    power = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23))  # the bits of √½
+    near_one = np.int32(bits - np.int32(power << np.int32(23))).view(np.float32)
+    s = (near_one - ONE) / (near_one + ONE)  # log = 2 artanh(s)
+    series = np.float32(2) + s * s * (np.float32(2 / 3) + s * s * np.float32(0.41))
+    return s * series + np.float32(power) * np.float32(0.6931472)
