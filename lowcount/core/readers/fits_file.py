@@ -22,6 +22,7 @@ ALL_ONES = 0xFFFFFFFF
 _END = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
 _LONGEST_PADDING = 1 << 20  # after the last HDU; tape archives filled their last record
 _MOST_AXES = 32
+_MOST_COLUMNS = 999  # by the standard; astropy loops over as many as a header claims
 
 
 def ones_complement_sum(data: bytes, total: int = 0) -> int:
@@ -163,6 +164,8 @@ def _walk(content: Content) -> Iterator[Hdu]:
             reading.limit_claim(name, hdu.shape())
         elif hdu.kind not in ("BINTABLE", "TABLE", "FOREIGN", "DUMP"):
             raise header.damaged("XTENSION")
+        if header.count("TFIELDS", 0) > _MOST_COLUMNS:
+            raise header.damaged("TFIELDS")
         yield hdu
         start, index = hdu.end, index + 1
         following = content.read(start, 8)

@@ -102,7 +102,7 @@ def _load_image(hdu: Hdu, hdus: Sequence[Hdu], asked: int | None) -> Raster:
         stored = RawArray(name, hdu.content.path, hdu.offset, hdu.dtype(), hdu.shape())
     count = len(stored.shape)
     channel, y, x = _axes(hdu, stored.shape, asked)
-    sky = image_sky(header, count - x, count - y)
+    sky = image_sky(header, (count - x, count - y), reading.warn)
     if "A_ORDER" in header:
         reading.warn(name, "the SIP distortion terms of its WCS are not kept")
     if x < y:

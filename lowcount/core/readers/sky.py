@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -209,9 +209,13 @@ def frame_cards(header: "Header") -> dict[str, str | float]:
     return cards
 
 
-def image_sky(header: "Header", first: int = 1, second: int = 2) -> Sky | None:
-    """The WCS of two FITS axes, given in the order x, y."""
-    axes = (first, second)
+def image_sky(
+    header: "Header", axes: tuple[int, int] = (1, 2), warn: Callable[[str, str], None] | None = None
+) -> Sky | None:
+    """The WCS of two FITS axes, given in the order x, y.
+
+    A missing card is refused or, with a way to `warn`, takes the default of the standard.
+    """
     types = [_axis_type(header.text(f"CTYPE{i}")) for i in axes]
     if not any(types):
         return None
@@ -224,7 +228,9 @@ def image_sky(header: "Header", first: int = 1, second: int = 2) -> Sky | None:
     def numbers(key: str, default: float) -> Values:
         missing = [f"{key}{i}" for i in axes if f"{key}{i}" not in header]
         if celestial and missing:
-            raise InputError(f"{header.name}: its WCS lacks {missing[0]}; mend the header")
+            if warn is None:
+                raise InputError(f"{header.name}: its WCS lacks {missing[0]}; mend the header")
+            warn(header.name, f"its WCS lacks {' and '.join(missing)}, taken as {default}")
         return np.array([header.number(f"{key}{i}", default) for i in axes])
 
     def matrix_of(key: str, diagonal: float) -> Values | None:
@@ -240,7 +246,7 @@ def image_sky(header: "Header", first: int = 1, second: int = 2) -> Sky | None:
     if turn is not None:
         matrix = np.array([[header.number(f"CDELT{i}", 1)] for i in axes]) * turn
     elif matrix is None:
-        angle = math.radians(header.number(f"CROTA{second}", 0))  # the latitude's, by convention
+        angle = math.radians(header.number(f"CROTA{axes[1]}", 0))  # the latitude's, by convention
         cos, sin = math.cos(angle), math.sin(angle)
         matrix = np.array([[cos, -sin], [sin, cos]]) * numbers("CDELT", 1)
     value, units = numbers("CRVAL", 0), [header.text(f"CUNIT{i}") for i in axes]

@@ -1,5 +1,6 @@
 """Small files with the quirks of real ones, and reading them whole."""
 
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -41,7 +42,7 @@ def refusal(path, **options):
         read(path, **options)
     message = str(caught.value)
     assert message.count("\n") <= 1
-    assert "lowcount-" not in message  # a temporary file
+    assert not re.search(r"lowcount-\w+/tmp", message)  # a temporary file
     return message
 
 

@@ -1,4 +1,7 @@
 import shutil
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import fsspec
 import h5py
@@ -207,6 +210,35 @@ def test_an_outage_is_not_taken_for_damage(tmp_path, monkeypatch):
     monkeypatch.setattr(zarr.storage.LocalStore, "get", refuse)
     with pytest.raises(ProcessingError, match="connection reset"):
         read(tmp_path / "a")
+
+
+def test_an_object_store(bucket):
+    with fsspec.open(f"{bucket}/a.npy", "wb") as file:
+        np.save(file, CUBE)
+    group = zarr.create_group(f"{bucket}/b.zarr")
+    group.create_array("exposure", data=CUBE + 1)
+    found = read(f"{bucket}/a.npy", exposure=f"{bucket}/b.zarr/")
+    assert_array_equal(found.counts, CUBE)
+    assert_array_equal(found.exposure, CUBE + 1)
+    assert "no such file" in refusal(f"{bucket}/c.npy")
+
+
+def test_a_signed_address_keeps_its_secret(tmp_path):
+    class Quiet(SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+    np.savez(tmp_path / "a.npz", one=CUBE, two=CUBE + 1)
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Quiet, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            url = f"http://127.0.0.1:{server.server_port}/a.npz"
+            found = read(f"{url}?signature=secret[one]", exposure=f"{url}?signature=secret[two]")
+            messages = refusal(f"{url}?signature=secret") + refusal(f"{url}x?signature=secret")
+        finally:
+            server.shutdown()
+    assert_array_equal(found.exposure, found.counts + 1)
+    assert "secret" not in f"{found.inputs} {found.why} {messages}"
 
 
 def test_urls(tmp_path):

@@ -125,6 +125,11 @@ def test_any_value_in_any_card(path, kind):
                 assert np.array_equal(found.counts, right.counts), (key, value)
 
 
+def test_endless_columns_are_not_walked(path):
+    path.write_bytes(with_card(sample("tiles", path), "TFIELDS", 10**18))
+    assert "TFIELDS" in refusal(path)
+
+
 def peak_memory(action):
     tracemalloc.start()
     try:

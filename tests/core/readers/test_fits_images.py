@@ -148,6 +148,10 @@ def test_a_broken_wcs_is_refused(path, cards):
     assert "WCS" in refusal(write(path, image(CUBE, **cards)))
 
 
+def test_an_incomplete_wcs_is_warned_of(path):
+    assert "lacks CDELT1 and CDELT2" in read(write(path, image(CUBE, sky=NO_STEP))).why
+
+
 LINEAR = {"CRPIX3": 0.5, "CRVAL3": 500.0, "CDELT3": 100.0}
 
 
