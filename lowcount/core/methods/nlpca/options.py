@@ -37,7 +37,7 @@ class NlpcaOptions(Options):
     channels: Literal["joint", "shared", "independent"] = "joint"
     """What a cube's channels share. `shared`: the image of their sum, and its clusters. `joint`:
     also patches that span space and energy. `independent`: nothing."""
-    bands: int = Field(8, ge=2, le=64)
+    bands: int = Field(16, ge=2, le=64)
     """Most energy bands that a patch spans when `channels` is `joint`."""
 
 

@@ -40,16 +40,16 @@ class Patches:
 
     def sums(self, values: Floats) -> Floats:
         """The sum of `values` over each patch."""
-        return box_sums(values, self._profiles(False)).ravel()[self.origins]
+        return box_sums(values, self._profiles(False)).take(self.origins)
 
     def window(self, tapered: bool) -> Floats:
         """The weight of each voxel of a patch."""
         return np.einsum("z,y,x->zyx", *self._profiles(tapered)).ravel()
 
-    def cover(self, shape: tuple[int, ...], tapered: bool) -> Floats:
-        """The sum at each voxel of the windows of the patches that hold it."""
+    def cover(self, shape: tuple[int, ...], tapered: bool, weights: Floats | int = 1) -> Floats:
+        """The sum at each voxel of the weighted windows of the patches that hold it."""
         marks = np.zeros(shape, np.float32)
-        marks.ravel()[::-1][self.origins] = 1  # reversed, so that the boxes reach backward
+        marks.ravel()[::-1][self.origins] = weights  # reversed, so that the boxes reach backward
         return box_sums(marks, self._profiles(tapered))[::-1, ::-1, ::-1]
 
     def _profiles(self, tapered: bool) -> tuple[Floats, ...]:

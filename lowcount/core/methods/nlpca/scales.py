@@ -10,25 +10,27 @@ from typing import Any
 
 import numpy as np
 
+from lowcount.core.methods import anscombe
 from lowcount.core.methods.nlpca.bins import binned, unbinned
 from lowcount.core.methods.nlpca.clustering import Labels, cluster_patches
 from lowcount.core.methods.nlpca.likelihood import TINY, losses
+from lowcount.core.methods.nlpca.misfits import mend_misfits
 from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings_at
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.nlpca.pca import fit_clusters
 from lowcount.core.methods.nlpca.stabilised import stabilised_layers, stabilised_mean
 from lowcount.core.methods.observation import Floats, Observation
-from scipy.ndimage import gaussian_filter as gaussian
+from lowcount.core.methods.smoothing import gaussian
 
 WIDEST_BIN = 16
-COARSEST_PHOTONS = 100  # in a patch of the mean brightness at the coarsest scale
+COARSEST_PHOTONS = 50  # in a patch of the mean brightness at the coarsest scale
 LEAST_PHOTONS = 10  # seen or expected in a patch, for it to be tried against the coarser estimate
-# Nats by which a patch must win, as its cluster was chosen on the same noise. Small patches of
-# single pixels have the most chances to win by luck.
-MARGIN, PIXEL_MARGIN, PIXEL_PHOTONS = 0.0, 6.0, 100
+# Nats by which a patch must win. The coarser estimate was fitted to the same photons, which
+# MARGIN allows for. Small patches of single pixels often win by luck, so they owe PIXEL_MARGIN
+# more, halved at PIXEL_PHOTONS. All are set by held-out photons and simulated pictures.
+MARGIN, PIXEL_MARGIN, PIXEL_PHOTONS = -1.0, 8.0, 60
 GUIDE_SIGMA = 2.0  # bins
 GUIDE_PRIOR = np.float32(0.01)  # counts a bin, which fill the guide where nothing was observed
-OUTLIER = np.float32(12.5)  # nats: a pixel 5σ from its estimate
 
 
 @dataclass(frozen=True)
@@ -90,8 +92,8 @@ def fit_flux(
             for name, value in _resolved(settings, clusters).items():
                 notes.setdefault(name, []).append(value)
     flux = unbinned(flux, settings.binning, observation.counts.shape)
-    if settings.tuned and settings.binning == 1:
-        flux = _with_outliers(observation, flux)
+    if settings.tuned and settings.binning == 1 and len(flux) == 1:
+        flux = mend_misfits(observation, flux)
     return Fit(flux, notes)
 
 
@@ -125,9 +127,9 @@ def _refined(
             return coarser, 0
         patches, labels = every.subset(chosen), None if labels is None else labels[chosen]
         photons *= seen[chosen].sum(dtype=np.float64) / seen.sum(dtype=np.float64)
-        margin = np.float32(MARGIN)
+        margin = np.full(len(patches.origins), MARGIN, np.float32)
         if settings.binning == 1 and shape[0] == 1:
-            margin = margin + np.float32(PIXEL_MARGIN) / (1 + expected[chosen] / PIXEL_PHOTONS)
+            margin += PIXEL_MARGIN / (1 + expected[chosen] / PIXEL_PHOTONS)
     cover = every.cover(shape, settings.tuned)
     flux, total = coarser, np.zeros_like(coarser)
     for done in range(settings.passes):
@@ -143,10 +145,7 @@ def _refined(
         fits, weights = fit_clusters(layers, patches, labels, rival, settings, rng)
         fitted = (fits / (weights + TINY)).reshape(shape)
         share = np.minimum(weights.reshape(shape) / cover, 1) if contest else 1
-        if not settings.poisson:
-            from lowcount.core.methods import anscombe
-
-            fitted = anscombe.inverse(fitted)
+        fitted = fitted if settings.poisson else anscombe.inverse(fitted)
         flux = share * fitted + (1 - share) * coarser
         total += flux
     assert labels is not None
@@ -166,16 +165,12 @@ def _layers(bins: Observation, pilot: Floats, poisson: bool) -> Floats:
 
 def _first_guide(bins: Observation, coarser: Floats, settings: Settings) -> Floats:
     """The flux that the first pass clusters: smoothed, or as noisy as the paper takes it."""
-
-    def smoothed(planes: Floats) -> Floats:
-        if not settings.tuned:
-            return planes
-        return np.stack([gaussian(plane, GUIDE_SIGMA) for plane in planes])
-
-    source = smoothed(bins.counts - bins.background_or_zeros())
+    sigma = GUIDE_SIGMA if settings.tuned else 0
+    source = gaussian(bins.counts - bins.background_or_zeros(), sigma)
     if bins.exposure is not None:
         prior_exposure = GUIDE_PRIOR / np.maximum(coarser, GUIDE_PRIOR)
-        source = (source + prior_exposure * coarser) / (smoothed(bins.exposure) + prior_exposure)
+        exposure = gaussian(bins.exposure, sigma) + prior_exposure
+        source = (source + prior_exposure * coarser) / exposure
     return np.maximum(source, 0)
 
 
@@ -184,19 +179,3 @@ def _in_counts(flux: Floats, bins: Observation) -> Floats:
     if bins.exposure is None:
         return flux
     return flux * np.float32(bins.exposure.sum() / np.count_nonzero(bins.exposure))
-
-
-def _with_outliers(observation: Observation, flux: Floats) -> Floats:
-    """Move each pixel that the estimate plainly misses toward its own counts.
-
-    A few components cannot follow every bright pixel. The rule is the non-negative garrote.
-    """
-    counts, expected = observation.counts.ravel(), observation.expected(flux).ravel()
-    loss = losses(counts[None, None], expected[None], True)
-    # Lone photons are no evidence, however faint the estimate under them.
-    missed = np.flatnonzero((loss > OUTLIER) & (np.maximum(counts, expected) > 2))
-    change = (counts[missed] - expected[missed]) * (1 - (OUTLIER / loss[missed]) ** 2)
-    if observation.exposure is not None:
-        change /= observation.exposure.ravel()[missed]
-    flux.ravel()[missed] = np.maximum(flux.ravel()[missed] + change, 0)
-    return flux

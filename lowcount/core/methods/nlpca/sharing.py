@@ -80,9 +80,9 @@ def fit_channel(
 
 
 def _band_scales(width: int, options: NlpcaOptions, poisson: bool) -> list[Settings]:
-    settings = settings_at(width, options, poisson)._replace(patch=BAND_PATCH, **BS)
-    return [settings._replace(binning=binning) for binning in BSC]
-BS={};BSC=(4,2,1)
+    settings = settings_at(width, options, poisson)._replace(patch=BAND_PATCH)
+    return [settings._replace(binning=binning) for binning in (4, 2, 1)]
+
 
 def _positive(flux: Floats) -> Floats:
     flux = flux + FLOOR * flux.mean()

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.methods import anscombe
 from lowcount.core.methods.observation import Floats, Observation
 
 FAINTEST = np.float32(1e-6)  # keeps the ratios below defined where the pilot is 0
@@ -17,8 +18,6 @@ def stabilised_layers(observation: Observation, pilot: Floats) -> list[Floats]:
     the `pilot` flux that is linear in g(flux), and is solved for it. The weight is the share of
     the information on the flux that exposure and background leave.
     """
-    from lowcount.core.methods import anscombe
-
     values = anscombe.forward(observation.counts)
     if observation.exposure is None and observation.background is None:
         return [values]
@@ -47,8 +46,6 @@ def _slope(mean: Floats) -> Floats:
 @cache
 def _table() -> tuple[NDArray[np.float64], ...]:
     """Means up to 100, beyond which g is 2√(mean + 1/8), with g and its slope at each."""
-    from lowcount.core.methods import anscombe
-
     values = np.geomspace(2 * np.sqrt(3 / 8), 20, 256).astype(np.float32)
     means = anscombe.inverse(values).astype(np.float64)
     return means, values.astype(np.float64), np.gradient(values, means)

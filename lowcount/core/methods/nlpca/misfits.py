@@ -1,0 +1,44 @@
+"""Mending what the patches plainly miss.
+
+A cluster learns only shapes that recur, so a lone bright source, or a line in a small region,
+comes back too faint and too wide.
+"""
+
+import numpy as np
+
+from lowcount.core.methods.nlpca.likelihood import losses
+from lowcount.core.methods.nlpca.patches import Patches
+from lowcount.core.methods.observation import Floats, Observation
+
+BOXES = ((9, 3), (5, 2), (3, 1), (1, 1))  # width and stride, in pixels
+MISFIT = np.float32(10)  # nats: counts 4.5σ from their estimate
+FADE = np.float32(0.2)  # the weight of a box that fits, against 1 for a box that does not
+LEAST_COUNTS = 3  # lone photons are no evidence, however faint the estimate under them
+FAINTEST = np.float32(1e-9)  # share that is left of any flux, so that it can still be scaled up
+
+
+def mend_misfits(image: Observation, flux: Floats) -> Floats:
+    """Scale `flux` toward the counts in each box where the two differ significantly.
+
+    A box's factor sets in at MISFIT and is whole at twice that. A pixel takes a weighted mean of
+    the factors of its boxes.
+    """
+    shape = flux.shape
+    flux = flux + FAINTEST * flux.mean()
+    for width, stride in BOXES:
+        boxes = Patches.covering(shape, width, stride)
+        seen, expected = boxes.sums(image.counts), boxes.sums(image.expected(flux))
+        loss = losses(seen[None, None], expected[None], True)
+        missed = loss > MISFIT
+        if not missed.any():
+            continue
+        missed &= np.maximum(seen, expected) >= LEAST_COUNTS
+        source = boxes.sums(flux * image.exposure_or_ones())
+        missed &= source > 0
+        change = np.maximum((seen - expected)[missed] / source[missed], -1)
+        trust = np.minimum(loss[missed] / MISFIT - 1, 1)
+        chosen = boxes.subset(missed)
+        weight = (1 - FADE) * chosen.cover(shape, True) + FADE * boxes.cover(shape, True)
+        factor = 1 + chosen.cover(shape, True, trust * change) / weight
+        flux = flux * np.maximum(factor, FAINTEST)
+    return flux
