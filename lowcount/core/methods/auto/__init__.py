@@ -1,0 +1,38 @@
+"""The method that needs no tuning: held-out photons choose its blend of estimates."""
+
+from lowcount.core.methods.auto.cube import denoise_channels, prepare_cube
+from lowcount.core.methods.auto.image import HALO, denoise_image
+from lowcount.core.methods.auto.options import AutoOptions
+from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed, each_channel
+from lowcount.core.methods.observation import Cube
+
+REFERENCES = (
+    "Neufeld, Dharamshi, Gao and Witten (2024), Data thinning for convolution-closed distributions",
+)
+
+
+def _shares(cube: Cube, options: AutoOptions) -> bool:
+    return cube.shape[0] > 1 and options.channels == "shared"
+
+
+def _prepare(cube: Cube, options: AutoOptions, seed: Seed) -> Prepared:
+    return prepare_cube(cube, seed) if _shares(cube, options) else Prepared()
+
+
+def _denoise(
+    cube: Cube, channels: range, prepared: Prepared, options: AutoOptions, seed: Seed
+) -> Estimate:
+    if _shares(cube, options):
+        return denoise_channels(cube, channels, prepared, seed)
+    alone = each_channel(lambda image, prepared, options, seed: denoise_image(image, seed))
+    return alone(cube, channels, prepared, options, seed)
+
+
+AUTO = Method(
+    summary="The blend of estimates that best predicts held-out photons, shared across channels.",
+    options=AutoOptions,
+    prepare=_prepare,
+    denoise=_denoise,
+    halo=lambda options: HALO,
+    references=REFERENCES,
+)

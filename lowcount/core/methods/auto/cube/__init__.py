@@ -1,0 +1,59 @@
+"""A cube: what its channels share, learnt once, then blended with each channel's own counts."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.methods.auto.cube.channels import restore_residuals, sources
+from lowcount.core.methods.auto.cube.lines import Lines, find_lines
+from lowcount.core.methods.auto.cube.planes import threshold
+from lowcount.core.methods.auto.cube.selection import choose
+from lowcount.core.methods.auto.cube.shared import (
+    COLOURS,
+    Outline,
+    Shared,
+    channel_sums,
+    choose_bands,
+)
+from lowcount.core.methods.auto.cube.spectrum import fit_spectrum
+from lowcount.core.methods.interface import Estimate, Prepared, Seed
+from lowcount.core.methods.observation import Cube
+
+_LINES, _OUTLINE, _CHOICE = range(3)
+
+
+def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
+    sums = channel_sums(cube)
+    lines = find_lines(cube, fit_spectrum(*sums), seed.child(_LINES))
+    rest = lines.hide(cube)
+    outline = Outline.fit(rest, choose_bands(sums[0]), seed.child(_OUTLINE), quick=False)
+    choice = choose(rest, outline, seed.child(_CHOICE))
+    colours = sum(
+        np.float32(weight) * outline.colours(name)
+        for name, weight in zip(COLOURS, choice.colours, strict=True)
+        if weight
+    )
+    shared = outline.with_colours(np.asarray(colours))
+    return Prepared(
+        {**vars(shared), **vars(lines), "weights": choice.channels},
+        {"bands": len(shared.colours), "lines": lines.notes(), **choice.notes},
+    )
+
+
+def denoise_channels(cube: Cube, channels: range, prepared: Prepared, seed: Seed) -> Estimate:
+    shared, lines = _load(Shared, prepared), _load(Lines, prepared)
+    intensity = np.zeros((len(channels), *cube.shape[1:]), np.float32)
+    for channel, image, flux in shared.fluxes(lines.hide(cube), channels):
+        weights, source = prepared.arrays["weights"][channel], intensity[channel - channels.start]
+        candidates = sources(image, flux, shared.totals[channel], weights, seed.child(channel))
+        for weight, candidate in zip(weights[weights > 0], candidates, strict=True):
+            source += np.float32(weight) * candidate
+        source = restore_residuals(image, source, threshold(cube.shape))
+        estimate = source if image.background is None else source + image.background
+        intensity[channel - channels.start] = lines.restore(cube, channel, estimate)
+    return Estimate(intensity)
+
+
+def _load(kind: type[Any], prepared: Prepared) -> Any:
+    return kind(**{field.name: prepared.arrays[field.name] for field in fields(kind)})

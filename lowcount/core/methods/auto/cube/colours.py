@@ -1,0 +1,145 @@
+"""How the spectrum varies over the sky: ratios that move a model's counts between its bands.
+
+Every correction compares the counts with the model rescaled to the counts' own sum over the
+bands, pixel by pixel. So it judges colour alone, is blind to errors in the model's brightness,
+and leaves that brightness as it is.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from lowcount.core.methods.auto.blend import Doubles
+from lowcount.core.methods.auto.cube.planes import TINY, Planes, blur, enlarge
+from lowcount.core.methods.observation import Floats
+
+# Held-out scores of real and simulated cubes change by about 0.001 nats or less over a factor of
+# two in any of these.
+SIGMA = 1.2  # of the kernel at each level of the pyramid, in cells
+FINEST_SIGMA = 0.6
+WINDOW = 2.5  # local power is a mean over this many kernel widths
+NOISE = 2.5  # local power below this, in units of the noise, is no evidence by itself
+LOCAL_WEIGHT = 2.0  # of the local power against the field's, as prior samples
+STEADYING = 0.5  # photons added to each variance, so that a lone photon is not many sigma
+SIGNIFICANT = 3.0  # standard errors for a covariance or a trend to count
+RATIOS = (0.2, 30.0)  # the range of one correction
+COARSEST = 12  # cells across the top of the pyramid
+KNOTS = 6  # of the colour's dependence on brightness
+
+
+def by_position(planes: Planes) -> Floats:
+    """The ratio that corrects the source's colours, from the widest scale to the finest."""
+    pyramid = [planes]
+    while max(pyramid[-1].counts.shape[1:]) > COARSEST:
+        pyramid.append(pyramid[-1].coarser())
+    cosines = _cosines(planes.counts.sum(axis=(1, 2), dtype=np.float64))
+    ratio = np.ones_like(pyramid[-1].counts)
+    for level in reversed(pyramid):
+        if level is not pyramid[-1]:
+            ratio = enlarge(ratio, level.counts.shape)
+        ratio *= _at_scale(level.times(ratio), cosines, SIGMA)
+    ratio *= _at_scale(planes.times(ratio), cosines, FINEST_SIGMA)
+    return ratio
+
+
+def by_brightness(planes: Planes, flux: Floats) -> Floats:
+    """The ratio that gives pixels of like `flux` a like colour, such as a source and its sky."""
+    shape = planes.counts.shape
+    counts, source, background = (array.reshape(shape[0], -1) for array in planes)
+    total = counts.sum(axis=0)
+    hats = _hats(np.log(flux.ravel() + TINY), total)
+    scale = total / ((source + background).sum(axis=0) + TINY)
+    model = (source + background) * scale
+    deviation = np.sqrt(model @ (hats * hats).T + STEADYING)
+    bands, knots = _cosines(counts.sum(axis=1, dtype=np.float64)), _cosines(np.ones(KNOTS))
+    trends = bands.T @ ((counts - model) @ hats.T / deviation) @ knots
+    trends *= 1 - SIGNIFICANT / np.maximum(trends**2, SIGNIFICANT)
+    change = bands @ trends @ knots.T * deviation / ((source * scale) @ hats.T + STEADYING)
+    ratio = np.clip(1 + change, *RATIOS).astype(np.float32) @ hats
+    return _keep_brightness(ratio.reshape(shape), planes.source)
+
+
+def _hats(values: Floats, counts: Floats) -> Floats:
+    """Weights that interpolate between KNOTS levels of `values`, equally spaced in photons."""
+    order = np.argsort(values, kind="stable")
+    photons = np.cumsum(counts[order], dtype=np.float64)
+    places = np.searchsorted(photons, photons[-1] * np.linspace(0.02, 0.98, KNOTS))
+    steps = np.arange(KNOTS)
+    position = np.interp(values, values[order[places]] + 1e-4 * steps, steps)
+    return np.maximum(1 - np.abs(position - steps[:, None]), 0).astype(np.float32)
+
+
+def _cosines(counts: Doubles) -> Doubles:
+    """An orthonormal basis for the bands' residuals in sigmas, smoothest colour first."""
+    steps = np.arange(len(counts))
+    share = (counts + 0.5) / (counts + 0.5).sum()
+    position = (np.cumsum(share) - share / 2 + (steps + 0.5) / len(counts)) / 2
+    return np.linalg.qr(np.sqrt(share)[:, None] * np.cos(np.pi * np.outer(position, steps)))[0]
+
+
+def _at_scale(planes: Planes, cosines: Doubles, sigma: float) -> Floats:
+    """Wiener-filter the smoothed residuals along their principal colours."""
+    shape = planes.counts.shape
+
+    def smooth(array: Floats, width: float) -> Floats:
+        return blur(array.reshape(shape), width).reshape(shape[0], -1)
+
+    model = planes.source + planes.background
+    scale = planes.counts.sum(axis=0) / (model.sum(axis=0) + TINY)
+    model *= scale
+    # The square of a Gaussian is a Gaussian that is √2 narrower.
+    peak, narrow = _peak(sigma), sigma / 2**0.5
+    variance = smooth(model, narrow) * (peak**2 / _peak(narrow))
+    deviation = np.sqrt(variance + STEADYING * peak**2)
+    residuals = smooth(planes.counts - model, sigma) / deviation
+
+    # Given their sum the counts are multinomial: the noise is diag(own) − shared sharedᵀ.
+    brightness = variance.sum(axis=0) + TINY
+    shared = variance / deviation
+    own = shared / deviation
+    shared /= np.sqrt(brightness)
+    typical = np.average(brightness.astype(np.float64), weights=brightness)
+    weight = brightness / (brightness + np.float32(typical))
+    samples = float(weight.sum() ** 2 / (weight @ weight)) / max(1, 2 * np.pi * sigma**2)
+    colours = _principal(
+        (residuals * weight) @ residuals.T,
+        np.diag(own @ weight) - (shared * weight) @ shared.T,
+        cosines,
+        samples,
+    )
+
+    parts = colours.T @ residuals
+    power = parts * parts
+    noise = np.maximum((colours * colours).T @ own - (colours.T @ shared) ** 2, 0)
+    # Over the field, a colour's signal is taken to be a fixed contrast times the brightness.
+    excess = power @ weight - (noise @ weight) * np.float32(1 + SIGNIFICANT / (2 * samples) ** 0.5)
+    noise += np.float32(0.05)
+    field = np.outer(np.maximum(excess, 0), brightness / (weight @ brightness)) / noise
+    window = WINDOW * max(sigma, 0.7)
+    local = smooth(power, window) / (smooth(noise, window) + np.float32(0.1))
+    signal = field / (1 + LOCAL_WEIGHT * (1 + field)) * (1 + LOCAL_WEIGHT * local)
+    signal = np.maximum(signal, local - NOISE)
+    change = colours @ (parts * (signal / (1 + signal))) * deviation
+    ratio = 1 + change / (smooth(planes.source * scale, sigma) + STEADYING * peak)
+    return _keep_brightness(np.clip(ratio, *RATIOS).reshape(shape), planes.source)
+
+
+def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float) -> Floats:
+    """Eigenvectors of the covariance in excess of the noise, which are cosines unless it shows."""
+    excess = cosines.T @ (observed - noise) @ cosines
+    variances = np.maximum(np.diag(cosines.T @ noise @ cosines), 0)
+    kept = np.abs(excess) > SIGNIFICANT * np.sqrt(np.outer(variances, variances) / samples)
+    np.fill_diagonal(kept, True)
+    return (cosines @ np.linalg.eigh(excess * kept)[1]).astype(np.float32)
+
+
+def _keep_brightness(ratio: Floats, source: Floats) -> Floats:
+    return ratio * ((source.sum(axis=0) + TINY) / ((source * ratio).sum(axis=0) + TINY))
+
+
+@cache
+def _peak(sigma: float) -> float:
+    """The central weight of `blur`."""
+    photon = np.zeros((17, 17), np.float32)
+    photon[8, 8] = 1
+    return float(blur(photon, sigma)[8, 8])

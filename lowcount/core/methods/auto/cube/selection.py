@@ -1,0 +1,113 @@
+"""Choosing the blends of a cube on photons that are held out of a trial fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.auto.blend import Doubles, held_out_score, mixture_weights
+from lowcount.core.methods.auto.cube.channels import CANDIDATES, sources
+from lowcount.core.methods.auto.cube.planes import TINY
+from lowcount.core.methods.auto.cube.shared import COLOURS, Outline, Shared
+from lowcount.core.methods.interface import Seed
+from lowcount.core.methods.observation import Cube, Floats, Observation
+
+KEEP = 0.8  # the share of the photons that the trial is fitted to
+CLASSES = 3  # of channels with a blend of their own, each 4 times fainter than the last
+SAMPLE = 3  # channels scored in each class
+SAMPLE_PIXELS = 1 << 18  # fewer are scored where they would hold more than this
+LEAST_WEIGHT = 0.05  # a candidate with less is not worth computing
+EVIDENCE = 2.0  # nats by which a blend must beat the shared model alone
+
+
+@dataclass(frozen=True)
+class Choice:
+    colours: Doubles
+    """The weight of each of COLOURS."""
+    channels: Doubles
+    """For each channel, the weight of each of CANDIDATES."""
+    notes: dict[str, Any]
+
+
+def choose(cube: Cube, whole: Outline, seed: Seed) -> Choice:
+    """The blends for `cube`, whose outline from all the photons is `whole`."""
+    given = _thinned(cube, seed.child(0))
+    trial = Outline.fit(given, whole.bands, seed.child(1), quick=True)
+    colours, ratio, colour_notes = _choose_colours(trial, whole.planes.counts - trial.planes.counts)
+    shared = trial.with_colours(ratio)
+
+    weights = np.zeros((cube.shape[0], len(CANDIDATES)))
+    weights[:, 0] = 1
+    notes = []
+    for members in _classes(whole.totals):
+        size = min(len(members), SAMPLE, max(1, SAMPLE_PIXELS // whole.image.size))
+        sample = members[((np.arange(size) + 0.5) * len(members) / size).astype(int)].tolist()
+        weights[members], scores = _choose_sources(cube, given, shared, sample, seed.child(2))
+        notes.append({"channels": len(members), "scored": sample, **scores})
+    return Choice(colours, weights, {"colours": colour_notes, "blends": notes})
+
+
+def _thinned(cube: Cube, seed: Seed) -> Cube:
+    def read(start: int, stop: int) -> Observation:
+        block = cube.read(start, stop)
+        counts = [
+            Observation(plane).thin(KEEP, seed.child(channel).rng())[0].counts
+            for channel, plane in enumerate(block.counts, start)
+        ]
+        background = None if block.background is None else block.background * np.float32(KEEP)
+        return Observation(np.stack(counts), block.exposure, background)
+
+    return Cube(cube.shape, read)
+
+
+def _choose_colours(trial: Outline, held_out: Floats) -> tuple[Doubles, Floats, dict[str, Any]]:
+    ratios = [trial.colours(name) for name in COLOURS]
+    _, source, background = trial.planes
+    models = [source * ratio + background for ratio in ratios]
+    weights, scores = _blend(models, np.maximum(held_out, 0))
+    ratio = sum(np.float32(weight) * ratio for weight, ratio in zip(weights, ratios, strict=True))
+    return weights, np.asarray(ratio), _notes(COLOURS, weights, scores)
+
+
+def _classes(totals: Doubles) -> list[NDArray[np.intp]]:
+    """The channels with a source, by brightness: the brighter, the more one can tell alone."""
+    lit = np.flatnonzero(totals > 0)
+    fainter = np.minimum(np.log(totals.max() / totals[lit]) // np.log(4), CLASSES - 1)
+    return [lit[fainter == step] for step in np.unique(fainter)]
+
+
+def _choose_sources(
+    cube: Cube, given: Cube, shared: Shared, sample: list[int], seed: Seed
+) -> tuple[Doubles, dict[str, Any]]:
+    equal = np.full(len(CANDIDATES), 1 / len(CANDIDATES))
+    trials, held_out = [], []
+    for channel in sample:
+        ((_, image, flux),) = shared.fluxes(given, range(channel, channel + 1))
+        candidates = sources(image, flux, shared.totals[channel], equal, seed.child(channel))
+        trials.append([source + image.background_or_zeros() for source in candidates])
+        held_out.append(cube.read(channel, channel + 1).counts[0] - image.counts)
+    counts = np.stack(held_out)
+    weights, scores = _blend([np.stack(planes) for planes in zip(*trials, strict=True)], counts)
+    if (scores[-1] - scores[0]) * counts.sum(dtype=np.float64) < EVIDENCE:
+        weights = np.eye(len(CANDIDATES))[0]
+    return weights, _notes(CANDIDATES, weights, scores)
+
+
+def _blend(models: list[Floats], held_out: Floats) -> tuple[Doubles, list[float]]:
+    """The weights of `models` of the given photons, and the scores of each and of their blend."""
+    lit, odds = held_out > 0, np.float32((1 - KEEP) / KEEP)
+    rates = np.stack([model[lit] for model in models]) + TINY
+    totals = np.array([model.sum(dtype=np.float64) for model in models])
+    weights = mixture_weights(rates, totals, held_out[lit])
+    weights = np.where(weights < LEAST_WEIGHT, 0, weights)
+    weights /= weights.sum()
+    blend = sum(np.float32(weight) * model for weight, model in zip(weights, models, strict=True))
+    return weights, [held_out_score(model * odds, held_out) for model in [*models, blend]]
+
+
+def _notes(names: tuple[str, ...], weights: Doubles, scores: list[float]) -> dict[str, Any]:
+    return {
+        "weights": dict(zip(names, weights.round(3).tolist(), strict=True)),
+        "scores": dict(zip((*names, "blend"), np.round(scores, 4).tolist(), strict=True)),
+    }

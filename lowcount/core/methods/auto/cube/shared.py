@@ -1,0 +1,156 @@
+"""What the channels share: flux = spectrum(channel) × image(y, x) × colour(band, y, x)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.auto.blend import Doubles
+from lowcount.core.methods.auto.cube.colours import by_brightness, by_position
+from lowcount.core.methods.auto.cube.planes import (
+    TINY,
+    Planes,
+    Stack,
+    coarsen,
+    denoised_ratio,
+    enlarge,
+    fitting_level,
+    images,
+)
+from lowcount.core.methods.auto.cube.spectrum import fit_spectrum
+from lowcount.core.methods.interface import Seed
+from lowcount.core.methods.observation import Cube, Floats, Observation
+
+BANDS = 32
+GROUP = 16  # neighbouring channels whose colours are corrected together, within the bands
+CELL_COUNTS = 0.25  # cells widen until a typical photon's holds this many; less shows no colour
+FLOOR = 1e-3  # of the image, relative to its mean: a ratio cannot raise 0
+COLOURS = ("none", "brightness, then position", "position, then brightness")
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A model of the source in every channel. Its fields are stored between the two steps."""
+
+    spectrum: Doubles
+    image: Floats
+    bands: NDArray[np.int64]
+    """The band of each channel."""
+    colours: Floats
+    """A ratio for each band, in cells that are wider than pixels where the plane is large."""
+    totals: Doubles
+    """The source's counts in each channel."""
+
+    def fluxes(self, cube: Cube, channels: range) -> Iterator[tuple[int, Observation, Floats]]:
+        """Each channel with its flux, which is yet to be scaled to the channel's total."""
+        count = len(self.bands)
+        depth = ceil(count / ceil(count / GROUP))
+        for start in range(channels.start - channels.start % depth, channels.stop, depth):
+            group = range(start, min(start + depth, count))
+            wanted = range(max(start, channels.start), min(group.stop, channels.stop))
+            ratios, level = self._within_bands(cube, group)
+            for channel, image, flux in self._of_bands(cube, wanted):
+                if ratios is not None:
+                    flux *= enlarge(ratios[channel - start], flux.shape, level)
+                yield channel, image, flux
+
+    def _of_bands(self, cube: Cube, channels: range) -> Iterator[tuple[int, Observation, Floats]]:
+        level, band, plane = fitting_level(len(self.colours), cube.shape), -1, self.image
+        for channel, image in images(cube, channels):
+            if self.bands[channel] != band:
+                band = self.bands[channel]
+                plane = self.image * enlarge(self.colours[band], cube.shape, level)
+            yield channel, image, plane * np.float32(self.spectrum[channel])
+
+    def _within_bands(self, cube: Cube, group: range) -> tuple[Floats | None, int]:
+        """The colours of single channels, which the bands average over, and their cells' level."""
+        if len(self.bands) == len(self.colours) or not self.totals[group].any():
+            return None, 0
+        image = self.image.ravel().astype(np.float64)
+        typical = self.spectrum[group].mean() * (image @ image) / image.sum()
+        sparse = min(ceil(np.log(CELL_COUNTS / typical) / np.log(4)), max(cube.shape).bit_length())
+        stack = Stack(len(group), cube.shape, max(fitting_level(len(group), cube.shape), sparse))
+        for channel, observed, flux in self._of_bands(cube, group):
+            stack.add(channel - group.start, observed, flux)
+        return by_position(stack.planes), stack.level
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The model before it has colours, and the counts from which to learn them."""
+
+    spectrum: Doubles
+    image: Floats
+    bands: NDArray[np.int64]
+    planes: Planes
+    totals: Doubles
+
+    @classmethod
+    def fit(cls, cube: Cube, bands: NDArray[np.int64], seed: Seed, *, quick: bool) -> "Outline":
+        counts, exposure, background = channel_sums(cube)
+        image = _image(cube, fit_spectrum(counts, exposure, background), seed, quick)
+        # Exposure counts for more where the sky is bright.
+        seen = np.array([_sum(image, observed.exposure) for _, observed in images(cube)])
+        spectrum = fit_spectrum(counts, seen, background)
+        totals = spectrum * seen
+        totals *= max(counts.sum() - background.sum(), 0) / (totals.sum() or 1)
+        depth = int(bands[-1]) + 1
+        stack = Stack(depth, cube.shape, fitting_level(depth, cube.shape))
+        for channel, observed in images(cube):
+            stack.add(bands[channel], observed, image * np.float32(spectrum[channel]))
+        return cls(spectrum, image, bands, stack.planes, totals)
+
+    def colours(self, name: str) -> Floats:
+        """The candidate of COLOURS with this name."""
+        planes = self.planes
+        if name == "none" or not planes.counts.any():
+            return np.ones_like(planes.counts)
+        level = fitting_level(len(planes.counts), self.image.shape)
+        image = coarsen(self.image, level) / coarsen(np.ones_like(self.image), level)
+        if name == "brightness, then position":
+            ratio = by_brightness(planes, image)
+            return ratio * by_position(planes.times(ratio))
+        ratio = by_position(planes)
+        return ratio * by_brightness(planes.times(ratio), image)
+
+    def with_colours(self, colours: Floats) -> Shared:
+        return Shared(self.spectrum, self.image, self.bands, colours, self.totals)
+
+
+def channel_sums(cube: Cube) -> Doubles:
+    """Three rows: the counts, the exposure and the background of each channel."""
+    pixels = cube.shape[1] * cube.shape[2]
+    return np.array(
+        [
+            (
+                _sum(image.counts),
+                pixels if image.exposure is None else _sum(image.exposure),
+                0 if image.background is None else _sum(image.background),
+            )
+            for _, image in images(cube)
+        ]
+    ).T
+
+
+def choose_bands(counts: Doubles) -> NDArray[np.int64]:
+    """The band of each channel: halfway between equal widths and equal numbers of photons."""
+    if len(counts) <= BANDS:
+        return np.arange(len(counts))
+    share = (counts / (counts.sum() or 1) + 1 / len(counts)) / 2
+    return np.unique((BANDS * (np.cumsum(share) - share / 2)).astype(int), return_inverse=True)[1]
+
+
+def _image(cube: Cube, spectrum: Doubles, seed: Seed, quick: bool) -> Floats:
+    """The denoised sum of the channels, as a positive flux of mean 1."""
+    total = Stack(1, cube.shape, 0)
+    for channel, observed in images(cube):
+        share = np.float32(spectrum[channel] / spectrum.sum())
+        total.add(0, observed, np.full_like(observed.counts, share))
+    flux = denoised_ratio(*(array[0] for array in total.planes), seed, quick=quick)
+    return flux / (flux.mean() + TINY) + np.float32(FLOOR)
+
+
+def _sum(image: Floats, weights: Floats | None = None) -> float:
+    return float((image if weights is None else image * weights).sum(dtype=np.float64))

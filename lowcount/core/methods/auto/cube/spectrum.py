@@ -1,0 +1,44 @@
+"""The spectrum of the whole field, smoothed wherever the counts do not contradict it."""
+
+import numpy as np
+
+from lowcount.core.methods.auto.blend import Doubles
+
+WIDEST = 256  # channels; a wider kernel costs much and finds nothing that this one misses
+NOISE = 2.5  # mean squared residuals below this, in units of their variance, are left alone
+SINGLE_NOISE = 6.0  # the same for one channel, where there is no mean to steady the square
+LEAST_RATIO = 0.05  # one correction never dims a channel further, so the flux stays positive
+
+
+def fit_spectrum(counts: Doubles, exposure: Doubles, background: Doubles) -> Doubles:
+    """The positive flux of each channel, where `counts ~ Poisson(exposure * flux + background)`.
+
+    It starts flat and takes up the residuals at ever finer widths, each with the Wiener gain
+    that their local power supports.
+    """
+    source = max(counts.sum() - background.sum(), 0.01 * counts.sum(), 1e-3)
+    flux = np.full(len(counts), source / (exposure.sum() or 1))
+    widest = int(2 * np.log2(min(len(counts) / 2, WIDEST)))
+    for sigma in 2 ** (np.arange(widest, -2, -1) / 2):
+        reach = int(3 * sigma) + 1
+        weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+        flux *= _correction(counts, flux * exposure, background, weights, NOISE)
+    for _ in range(2):
+        flux *= _correction(counts, flux * exposure, background, np.ones(1), SINGLE_NOISE)
+    return flux
+
+
+def _correction(
+    counts: Doubles, source: Doubles, background: Doubles, weights: Doubles, noise: float
+) -> Doubles:
+    def smooth(values: Doubles, kernel: Doubles = weights) -> Doubles:
+        return np.convolve(values, kernel)[len(kernel) // 2 :][: len(values)]
+
+    model = source + background
+    residual = smooth(counts - model)
+    squares = residual**2 / (smooth((model + counts) / 2, weights**2) + 0.5)
+    power = smooth(squares) / smooth(np.ones_like(model))
+    gain = 1 - noise / np.maximum(power, noise)
+    around = smooth(source)
+    change = np.divide(gain * residual, around, out=np.zeros_like(model), where=around > 0)
+    return np.maximum(1 + change, LEAST_RATIO)
