@@ -1,0 +1,95 @@
+"""The Non-Local Means Poisson Filter of Jin, Grama and Liu."""
+
+from math import ceil
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed, each_channel
+from lowcount.core.methods.nlmpf.means import box_mean, nonlocal_flux
+from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.smoothing import filter_plane, gaussian_taps, per_exposure
+from lowcount.core.options import Options
+
+WIDEST_SEARCH = 21  # the limits of the defaults, which the halo must cover
+WIDEST_BLUR = 3.0
+
+
+class NlmpfOptions(Options):
+    search: int | None = Field(None, ge=1, le=101)
+    """Full width of the search window in pixels, odd. By default it follows the counts."""
+    patch: int = Field(13, ge=1, le=101)
+    """Full width of the patches that are compared, odd."""
+    patch_kernel: Literal["nested", "gaussian", "rectangular"] = "nested"
+    """How the pixels of a patch are weighted; `nested` is the paper's mean of box filters."""
+    mu: float = Field(0.15, ge=1e-6, le=1e6)
+    """Bandwidth of the weights, in units of the noise. More smooths more."""
+    blur_size: int | None = Field(None, ge=1, le=101)
+    """Full width of the second step's blur, odd; 1 turns it off. By default it fits its sigma."""
+    blur_sigma: float | None = Field(None, ge=0, le=25)
+    """Standard deviation of that blur in pixels. By default it follows the counts."""
+    blur_below: float | None = Field(None, ge=0)
+    """Blur only where the local mean is below this many counts a pixel. By default everywhere."""
+
+    @field_validator("search", "patch", "blur_size")
+    @classmethod
+    def _odd(cls, width: int | None) -> int | None:
+        if width is not None and width % 2 == 0:
+            raise ValueError(f"a full width is odd; use {width - 1} or {width + 1}")
+        return width
+
+
+def _denoise(
+    observation: Observation, prepared: Prepared, options: NlmpfOptions, seed: Seed
+) -> Estimate:
+    level = _count_level(observation)
+    if level == 0:
+        return Estimate(observation.keep_counts(observation.counts))
+    search = options.search or min(2 * round(3 + 2 / level**0.5) + 1, WIDEST_SEARCH)
+    sigma = options.blur_sigma
+    if sigma is None:
+        sigma = round(min(1 / level**0.35, WIDEST_BLUR), 2)
+    size = options.blur_size or _blur_size(sigma)
+
+    flux = nonlocal_flux(observation, search, options.patch, options.patch_kernel, options.mu)
+    blurred = _blur(flux, observation, gaussian_taps(sigma, size // 2))
+    if options.blur_below is not None:
+        faint = box_mean(observation.expected(flux), search) < options.blur_below
+        blurred = np.where(faint, blurred, flux)
+    notes = {"search": search, "blur_size": size, "blur_sigma": sigma}
+    return Estimate(observation.keep_counts(blurred), notes=notes)
+
+
+def _count_level(observation: Observation) -> float:
+    """The counts a pixel around a typical photon, so that empty sky does not lower it."""
+    counts = observation.counts
+    if not counts.any():
+        return 0.0
+    around = box_mean(counts, WIDEST_SEARCH)[counts > 0]
+    return float(np.exp(np.average(np.log(around), weights=counts[counts > 0])))
+
+
+def _blur(flux: Floats, observation: Observation, taps: Floats) -> Floats:
+    if observation.exposure is None:
+        return filter_plane(flux, taps)
+    exposure = observation.exposure
+    return per_exposure(filter_plane(flux * exposure, taps), filter_plane(exposure, taps))
+
+
+def _blur_size(sigma: float) -> int:
+    return 2 * ceil(2 * sigma) + 1
+
+
+def _halo(options: NlmpfOptions) -> int:
+    blur = options.blur_size or _blur_size(options.blur_sigma or WIDEST_BLUR)
+    return ((options.search or WIDEST_SEARCH) + options.patch + blur) // 2
+
+
+NLMPF = Method(
+    summary="Non-local means for Poisson noise, followed by a small blur.",
+    options=NlmpfOptions,
+    denoise=each_channel(_denoise),
+    halo=_halo,
+    references=("Jin, Grama and Liu, the Non-Local Means Poisson Filter",),
+)
