@@ -145,7 +145,7 @@ def _check_values(name: str, array: NDArray[Any], *, whole: bool) -> None:
 
 
 def _intensity(layers: dict[str, NDArray[Any]], recipe: Recipe, execution: Execution) -> Floats:
-    intensity = np.zeros(layers["counts"].shape, np.float32)
+    intensity: Floats = np.zeros(layers["counts"].shape, np.float32)
     if not intensity.size:
         return intensity
     plan = plan_for(recipe, intensity.shape, execution.block_channels)

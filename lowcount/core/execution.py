@@ -10,9 +10,9 @@ RETRY_DELAYS = (1.0, 5.0, 20.0)  # seconds before each new attempt at a step tha
 class Execution(Options):
     """None of this changes a number of the result."""
 
-    workers: int | None = Field(None, ge=1)
+    workers: int | None = Field(default=None, ge=1)
     """Threads to work with. By default one for each processor."""
-    block_channels: int | None = Field(None, ge=1)
+    block_channels: int | None = Field(default=None, ge=1)
     """Channels in one task and one stored chunk. By default about a second of work."""
     dask: str | None = None
     """Address of a Dask scheduler to run the tasks on, such as tcp://scheduler:8786."""

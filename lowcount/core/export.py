@@ -59,6 +59,7 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
                 header["BUNIT"] = unit
             header.update(shared | (link if has_channels else {}))
             if name == names[0]:
+                header.update(_fingerprint(dataset.attrs))
                 _add_history(header, dataset.attrs)
             _write_hdu(file, header, (slab.astype(dtype).tobytes() for slab in _slabs(variable)))
         for header, rows in filter(None, (table, _provenance(dataset.attrs))):
@@ -163,6 +164,12 @@ def _identity(keywords: Any) -> Cards:
         for key, value in cards.items()
         if not key.startswith("DATE") or _DATE.fullmatch(str(value))
     }
+
+
+def _fingerprint(attributes: Mapping[str, Any]) -> Cards:
+    """The card by which a rerun knows this file for its own result."""
+    fingerprint = json.loads(attributes.get("provenance", "{}")).get("fingerprint")
+    return {"LCDIGEST": fingerprint} if fingerprint else {}
 
 
 def _add_history(header: Any, attributes: Mapping[str, Any]) -> None:

@@ -16,7 +16,9 @@ Location = str | os.PathLike[str]
 
 _USER_INFO = re.compile(r"(?<=://)[^/@\s]*@|(?<=://)[^/:@\s]+:(?!\d+/)[^@\s]*@")
 # Outside HTTP a lone question mark belongs to a name or a pattern.
-_QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?[^\s'\"/]*=))\?[^\s'\"]*")
+_QUERY = re.compile(
+    r"(https?://[^\s?]*|://[^\s?]*(?=\?[^\s'\"/]*=))\?[^\s'\"]*?(?=(\[\w+\])?[:;,]?([\s'\"]|$))"
+)
 
 
 def is_url(location: Location) -> bool:

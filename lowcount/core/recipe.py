@@ -16,13 +16,13 @@ class Recipe(Options):
     """The denoiser; `lowcount methods` lists them."""
     options: dict[str, Any] = Field(default_factory=dict)
     """The method's own options."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Seed of every random choice."""
-    tile: int = Field(1024, ge=64)
+    tile: int = Field(default=1024, ge=64)
     """Planes wider than this many pixels are cut into overlapping tiles."""
     validation: bool | None = None
     """Run the method again on 80% of the photons and score it on the rest. On for `auto`."""
-    errors: int = Field(0, ge=0, le=10_000)
+    errors: int = Field(default=0, ge=0, le=10_000)
     """Add an `error` map from this many resamples; 20 is a good start."""
 
     def resolved(self) -> Self:

@@ -14,8 +14,7 @@ from lowcount.core.store.seal import find_damage, read_root
 if TYPE_CHECKING:
     import xarray
 
-_FINGERPRINT_CARD = "LCDIGEST"
-_FITS_SIGNATURE = _FINGERPRINT_CARD.encode() + rb"= '([0-9a-f]{64})'"
+_FITS_SIGNATURE = rb"LCDIGEST= '([0-9a-f]{64})'"
 
 
 def read_provenance(location: Location) -> dict[str, Any]:
@@ -71,6 +70,4 @@ def export(result: Location, output: Location, *, overwrite: bool = False) -> No
     from lowcount.core.export import export_fits
 
     with new_file(output, _FITS_SIGNATURE, overwrite=overwrite) as file:
-        dataset = open_result(result)
-        card = {_FINGERPRINT_CARD: json.loads(dataset.attrs["provenance"])["fingerprint"]}
-        export_fits(dataset.assign_attrs(keywords=card | dataset.attrs.get("keywords", {})), file)
+        export_fits(open_result(result), file)

@@ -44,7 +44,7 @@ def take_census(source: Source, chunks: tuple[int, ...]) -> tuple[Census, np.dty
             yield from (values for _, values in slabs(layer, shape, chunks))
 
     observed = unobserved = peak = exposure_total = largest = 0.0
-    dtype = np.dtype(np.int32)
+    dtype: np.dtype[Any] = np.dtype(np.int32)
     for arrays in zip(*map(walk, source.layers.values()), strict=True):
         slab = dict(zip(source.layers, arrays, strict=True))
         counts = slab["counts"]

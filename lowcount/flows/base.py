@@ -7,17 +7,20 @@ from typing import Any, ParamSpec, TypeVar
 from prefect import Flow
 
 from lowcount.core.locations import redact
+from lowcount.core.recipe import Recipe
 from lowcount.core.settings import MODELS, Settings
 from lowcount.flows.embedded import some_server
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+DEFAULT = Recipe()
+
 
 class LowcountFlow(Flow[P, R]):
     """A flow that takes Paths, finds a server, and records its parameters without secrets."""
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         with some_server():
             return super().__call__(
                 *map(_text, args), **{name: _text(value) for name, value in kwargs.items()}

@@ -1,18 +1,24 @@
-"""Object-store credentials from a Prefect block. Only the block's name is a flow parameter."""
+"""S3 credentials from a Prefect block. Only the block's name is a flow parameter."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import fsspec
+from fsspec.config import conf
 
 from lowcount.core.errors import InputError
+
+_S3FS_NAMES = {
+    "AWS_ACCESS_KEY_ID": "key",
+    "AWS_SECRET_ACCESS_KEY": "secret",
+    "AWS_SESSION_TOKEN": "token",
+    "AWS_ENDPOINT_URL": "endpoint_url",
+}
 
 
 @contextmanager
 def credentials_from(block: str | None) -> Iterator[None]:
-    """Put the variables in a Secret block into this process's environment, for the time being."""
+    """Have this whole process reach S3 with the keys in a Secret block, for the time being."""
     if not block:
         yield
         return
@@ -22,21 +28,13 @@ def credentials_from(block: str | None) -> Iterator[None]:
         secret: Any = Secret.load(block)
     except ValueError:
         raise InputError(f"credentials: there is no Secret block named {block!r}") from None
-    variables = secret.get()
-    if not isinstance(variables, dict) or not all(name.startswith("AWS_") for name in variables):
-        raise InputError(f"credentials: the block {block!r} is no JSON object of AWS_* variables")
-    before = {name: os.environ.get(name) for name in variables}
-    _apply(variables)
+    keys = secret.get()
+    if not isinstance(keys, dict) or not keys.keys() <= _S3FS_NAMES.keys():
+        names = ", ".join(_S3FS_NAMES)
+        raise InputError(f"credentials: the block {block!r} must be a JSON object of {names}")
+    before = conf.get("s3", {})
+    conf["s3"] = before | {_S3FS_NAMES[name]: value for name, value in keys.items()}
     try:
         yield
     finally:
-        _apply(before)
-
-
-def _apply(variables: dict[str, Any]) -> None:
-    for name, value in variables.items():
-        if value is None:
-            os.environ.pop(name, None)
-        else:
-            os.environ[name] = str(value)
-    fsspec.get_filesystem_class("s3").clear_instance_cache()  # each holds the keys it began with
+        conf["s3"] = before

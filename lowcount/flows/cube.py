@@ -14,14 +14,13 @@ from lowcount.core.execution import Execution
 from lowcount.core.locations import redact
 from lowcount.core.progress import tracked
 from lowcount.core.readers.options import ReadOptions
-from lowcount.core.recipe import Recipe
 from lowcount.core.request import Request
 from lowcount.core.results import summary
 from lowcount.core.steps.work import Step
 from lowcount.core.steps.workspace import Run
 from lowcount.core.threads import cores
 from lowcount.flows import artifacts, events
-from lowcount.flows.base import lowcount_flow, settings_of
+from lowcount.flows.base import DEFAULT, lowcount_flow, settings_of
 from lowcount.flows.credentials import credentials_from
 from lowcount.flows.embedded import is_embedded
 from lowcount.tasks import steps as tasks
@@ -41,17 +40,17 @@ def _run_name() -> str:
 def denoise_cube(
     source: str,
     destination: str,
-    method: str = Recipe().method,
+    method: str = DEFAULT.method,
     *,
     options: dict[str, Any] | None = None,
     exposure: str | None = None,
     background: str | None = None,
     mask: str | None = None,
     read: ReadOptions | None = None,
-    seed: int = Recipe().seed,
-    tile: int = Recipe().tile,
+    seed: int = DEFAULT.seed,
+    tile: int = DEFAULT.tile,
     validation: bool | None = None,
-    errors: int = Recipe().errors,
+    errors: int = DEFAULT.errors,
     workers: int | None = None,
     block_channels: int | None = None,
     dask: str | None = None,

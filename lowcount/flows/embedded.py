@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
+from typing import Any
 
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
@@ -87,6 +88,6 @@ def some_server() -> Iterator[None]:
     """Point Prefect at the embedded server, unless it has another."""
     server = launch()
     with _lock:
-        updates = {PREFECT_API_URL: server.url()} if server else {}
+        updates: dict[Any, str] = {PREFECT_API_URL: server.url()} if server else {}
     with temporary_settings(updates):
         yield

@@ -7,13 +7,12 @@ from prefect.utilities.annotations import opaque
 
 from lowcount.core.progress import tracked
 from lowcount.core.readers.options import ReadOptions
-from lowcount.core.recipe import Recipe
 from lowcount.core.survey import steps
 from lowcount.core.survey.catalogue import Record
 from lowcount.core.survey.options import SurveyOptions
 from lowcount.core.threads import in_threads
 from lowcount.flows import artifacts, events
-from lowcount.flows.base import lowcount_flow, settings_of
+from lowcount.flows.base import DEFAULT, lowcount_flow, settings_of
 from lowcount.flows.credentials import credentials_from
 from lowcount.flows.cube import denoise_cube, parameters_of
 from lowcount.tasks import steps as tasks
@@ -26,15 +25,15 @@ _TABLE_COLUMNS = ("name", "state", "counts", "score", "score_blur", "seconds", "
 def process_survey(
     source: str,
     destination: str,
-    method: str = Recipe().method,
+    method: str = DEFAULT.method,
     *,
     options: dict[str, Any] | None = None,
     survey: SurveyOptions | None = None,
     read: ReadOptions | None = None,
-    seed: int = Recipe().seed,
-    tile: int = Recipe().tile,
+    seed: int = DEFAULT.seed,
+    tile: int = DEFAULT.tile,
     validation: bool | None = None,
-    errors: int = Recipe().errors,
+    errors: int = DEFAULT.errors,
     workers: int | None = None,
     block_channels: int | None = None,
     dask: str | None = None,
@@ -75,7 +74,7 @@ def process_survey(
         total = len(agenda.due)
         records = tracked(steps.TITLE, total, in_threads(process, agenda.due, survey.concurrency))
         finished = list(artifacts.progress(steps.TITLE, total, records)) if total else []
-        catalogue = tasks.conclude_survey(opaque(agenda))
+        catalogue = tasks.conclude_survey(opaque(agenda))  # type: ignore[call-overload]
     _summarise(finished, catalogue)
     steps.judge(agenda, finished)
     return destination

@@ -8,6 +8,8 @@ from lowcount.core.locations import redact
     [
         ("https://host/a.fits?X-Amz-Signature=abc&Key=1", "https://host/a.fits"),
         ("https://host/a.fits?opaquetoken", "https://host/a.fits"),
+        ("https://host/a.fits?sig=a[0]b[MAP]", "https://host/a.fits[MAP]"),
+        ("https://host/a.fits?sig=a:b: no such file", "https://host/a.fits: no such file"),
         ("s3://key:se/cr+et@bucket/a.fits", "s3://bucket/a.fits"),
         ("ftp://user:word@host:21/a", "ftp://host:21/a"),
         ("404, url='http://host:80/a?sig=abc' failed", "404, url='http://host:80/a' failed"),

@@ -1,5 +1,7 @@
 import json
 import os
+import subprocess
+import sys
 import uuid
 
 import numpy as np
@@ -35,15 +37,22 @@ def test_each_observation_is_a_subflow_and_a_failure_fails_the_survey(prefect_ap
 def test_credentials_may_come_from_a_block(prefect_api, bucket, monkeypatch):
     put_array(f"{bucket}/in/a.npy", cube_counts(1, 16))
     block = f"keys-{uuid.uuid4().hex}"
-    Secret(value={"AWS_SECRET_ACCESS_KEY": services.SECRET}).save(block)
+    keys = {"AWS_ACCESS_KEY_ID": services.KEY, "AWS_SECRET_ACCESS_KEY": services.SECRET}
+    Secret(value=keys).save(block)
     places = f"{bucket}/in", f"{bucket}/out"
-    with monkeypatch.context() as patch:
-        patch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")
-        assert lowcount("survey", *places, *QUICK_FLAGS).returncode == 2
-        with pytest.raises(InputError, match="no Secret block named 'none'"):
-            process_survey(*places, credentials="none", **QUICK)
-        process_survey(*places, credentials=block, **QUICK)
-        assert os.environ["AWS_SECRET_ACCESS_KEY"] == "wrong"
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")
+
+    def survey(credentials):  # in a new process, which has no S3 client with the right key yet
+        call = f"process_survey(*{places}, credentials={credentials!r}, **{QUICK})"
+        command = [sys.executable, "-c", f"from lowcount.flows import process_survey; {call}"]
+        return subprocess.run(command, capture_output=True, text=True)
+
+    assert "check the credentials" in survey(None).stderr
+    done = survey(block)
+    assert done.returncode == 0
+    assert services.SECRET not in done.stderr
+    with pytest.raises(InputError, match="no Secret block named 'none'"):
+        process_survey(*places, credentials="none", **QUICK)
     assert catalogue(places[1])["a.npy"]["state"] == "done"
     assert services.SECRET not in json.dumps(call_api(f"{prefect_api}/flow_runs/filter", {}))
 

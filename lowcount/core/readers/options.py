@@ -40,7 +40,7 @@ class ReadOptions(Options):
     """File on whose sky grid events are binned. A cube also gives the default energy bins."""
     hdu: str | None = None
     """Name or number of the HDU to read, or the variable of an .npz, .mat or Zarr input."""
-    spectral_axis: int | None = Field(None, ge=-32, le=31)
+    spectral_axis: int | None = Field(default=None, ge=-32, le=31)
     """Axis of the channels, counted as NumPy does: 0 is the first and -1 the last."""
     energy_edges: str | None = None
     """Half-open energy bins: '0.5,2,7 keV', 'lin:0.5:7:13 keV' or 'log:10:500:11 GeV'."""
@@ -56,11 +56,11 @@ class ReadOptions(Options):
     """Width, or width and height, of the grid for events: '10 arcmin' or '20,10 deg'."""
     channels: str | None = None
     """Channels to keep, as START:STOP, counted from 0 and without STOP."""
-    bin_channels: int = Field(1, ge=1)
+    bin_channels: int = Field(default=1, ge=1)
     """Add up this many neighbouring channels."""
     crop: str | None = None
     """Pixels to keep, as X0:X1,Y0:Y1, counted from 0 and without X1 and Y1."""
-    bin_pixels: int = Field(1, ge=1)
+    bin_pixels: int = Field(default=1, ge=1)
     """Add up squares of this many pixels a side."""
     max_pixels: int = Field(1 << 28, ge=1)
     """Refuse a plane with more pixels than this."""

@@ -21,7 +21,9 @@ def raster(brightness: NDArray[Any], colormap: str) -> str:
     """An image of values from 0 to 1, with its first row at the bottom."""
     levels = np.rint(np.clip(brightness[::-1], 0, 1) * _LEVELS).astype(np.uint8)
     image = Image.fromarray(levels)
-    image.putpalette(colormaps[colormap](np.linspace(0, 1, _LEVELS + 1), bytes=True)[:, :3].ravel())
+    image.putpalette(
+        colormaps[colormap](np.linspace(0, 1, _LEVELS + 1), bytes=True)[:, :3].tobytes()
+    )
     return _url(image.save)
 
 

@@ -8,9 +8,9 @@ from lowcount.core.options import Options
 class SurveyOptions(Options):
     """How to go through an archive."""
 
-    concurrency: int = Field(2, ge=1)
+    concurrency: int = Field(default=2, ge=1)
     """Observations in work at once."""
-    limit: int | None = Field(None, ge=1)
+    limit: int | None = Field(default=None, ge=1)
     """Do at most this many observations, and leave the rest to the next run."""
     exposure_pattern: str = "*exposure*,*expmap*,*expcube*,*expo*,*exp*,*ex*"
     """Names of exposure maps. The words in place of * must be those of the counts' name."""

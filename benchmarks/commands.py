@@ -1,0 +1,127 @@
+"""Whole commands: start-up, the time spent outside the kernels, and the gain from a second worker."""
+
+import json
+import os
+import subprocess
+import sys
+from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from astropy.io import fits
+
+from benchmarks.data import FOLDER
+from benchmarks.measure import Table
+from benchmarks.processes import LOWCOUNT, cost
+from lowcount.core.simulation import remnant, write_cube
+
+CUBE = FOLDER / "real" / "chandra_g1p9_cube.mat"
+
+# Runs a command and prints how long it spent inside the method's own two functions.
+_TIMED = """
+import dataclasses, importlib, sys, time
+from lowcount.cli import main
+from lowcount.core.methods import METHODS
+module, name = METHODS[sys.argv[sys.argv.index("--method") + 1]].split(":")
+module, spent = importlib.import_module(f"lowcount.core.methods.{module}"), []
+def timed(function):
+    def call(cube, *rest):
+        def read(*channels):  # reading the store is not the method's time
+            start = time.perf_counter()
+            observation = cube.read(*channels)
+            spent.append(start - time.perf_counter())
+            return observation
+        start = time.perf_counter()
+        result = function(dataclasses.replace(cube, read=read), *rest)
+        spent.append(time.perf_counter() - start)
+        return result
+    return call
+method = getattr(module, name)
+parts = {"prepare": timed(method.prepare), "denoise": timed(method.denoise)}
+setattr(module, name, dataclasses.replace(method, **parts))
+status = main(sys.argv[2:])
+open(sys.argv[1], "w").write(str(sum(spent)))
+sys.exit(status)
+"""
+
+# Runs a command and prints the modules of other projects that it has imported.
+_IMPORTS = """
+import json, sys
+from lowcount.cli import main
+main(sys.argv[1:])
+wanted = ("numpy", "scipy", "numba", "llvmlite", "astropy", "zarr", "pydantic", "fsspec")
+print(json.dumps([name for name, module in sys.modules.items()
+                  if name.split(".")[0] in wanted and getattr(module, "__spec__", None)]))
+"""
+
+
+def tables(draws):
+    with TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        os.environ["PREFECT_HOME"] = str(folder / "prefect")
+        outputs = (folder / f"{number}.zarr" for number in count())
+        yield start_up(folder, outputs)
+        yield from on_a_cube(folder, outputs)
+
+
+def start_up(folder, outputs):
+    image = folder / "small.fits"
+    fits.writeto(image, np.random.default_rng(0).poisson(remnant(1, 64, 4000)[0]).astype("i4"))
+
+    def least(command):
+        return min(cost(*command()).seconds for _ in range(5))
+
+    def row(what, ours, peer_name, peer, target):
+        return [what, f"{ours:.2f}", peer_name, f"{peer:.2f}", f"{ours / peer:.2f}", target]
+
+    numpy = least(lambda: (sys.executable, "-c", "import numpy"))
+    rows = [row("`--help`", least(lambda: (LOWCOUNT, "--help")), "`import numpy`", numpy, "≤ 5")]
+    for method in ("auto", "nlpca"):
+
+        def arguments(method=method):
+            return "denoise", str(image), str(next(outputs)), "--direct", "--method", method
+
+        listed = subprocess.run([sys.executable, "-c", _IMPORTS, *arguments()], capture_output=True)
+        script = folder / "imports.py"
+        script.write_text("".join(f"import {name}\n" for name in json.loads(listed.stdout)))
+        ours = least(lambda arguments=arguments: (LOWCOUNT, *arguments()))
+        peer = least(lambda script=script: (sys.executable, script))
+        rows.append(row(f"`denoise --direct`, `{method}`", ours, "its imports", peer, "≤ 1.3"))
+    return Table(
+        "Start-up",
+        "Wall seconds, the least of five, with kernels cached, on a 64² FITS image. The peer is a "
+        "script that only imports the library modules that the command loads.",
+        ["command", "seconds", "peer", "seconds", "ratio", "target"],
+        rows,
+    )
+
+
+def on_a_cube(folder, outputs):
+    tiny = folder / "tiny.fits"
+    write_cube(np.random.default_rng(0).poisson(remnant(4, 32, 4000)), tiny)
+
+    def run(source, *flags):
+        """Wall seconds, and those of them inside the method."""
+        arguments = (folder / "inside", "denoise", source, next(outputs), *flags)
+        seconds = cost(sys.executable, "-c", _TIMED, *arguments).seconds
+        return seconds, float((folder / "inside").read_text())
+
+    run(tiny, "--method", "nlpca")  # makes Prefect's database, and compiles
+    start_up = run(tiny, "--method", "nlpca")[0] - run(tiny, "--method", "nlpca", "--direct")[0]
+    rows = []
+    for method, *flags in (["nlpca", "--set", "channels=independent"], ["nlpca"], ["auto"]):
+        flags = ["--method", method, *flags]
+        run(tiny, *flags, "--direct")
+        (one, inside), (two, _) = (run(CUBE, *flags, "--workers", n) for n in (1, 2))
+        one, two = one - start_up, two - start_up
+        figures = f"{one:.1f} {two:.1f} {one / two:.2f} {1 - inside / one:.0%}".split()
+        rows.append([f"`{' '.join(flags[1:])}`", *figures])
+    yield Table(
+        "The flow on the G1.9+0.3 cube",
+        f"Wall seconds of `lowcount denoise` on the embedded server, less the {start_up:.1f} s by "
+        "which Prefect slows a tiny input. Outside the kernels is all that a one-worker run does "
+        "outside the method: imports, reading, the store, tasks and scoring.",
+        ["method", "1 worker", "2 workers", "ratio (target ≥ 1.7)", "outside (target < 10%)"],
+        rows,
+    )
