@@ -23,6 +23,13 @@ def inverse(values: ArrayLike) -> Floats:
     return np.where(values > forward(0), np.maximum(mean, 0), 0).astype(np.float32)
 
 
+def expectation(mean: ArrayLike) -> Floats:
+    """The average transform of Poisson counts with this mean, which `inverse` undoes."""
+    expected, means = _table()
+    mean = np.asarray(mean, np.float64)
+    return (2 * np.sqrt(mean + np.interp(mean, means, expected**2 / 4 - means))).astype(np.float32)
+
+
 @cache
 def _table() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The mean of the transform, and the Poisson means at which it is taken."""

@@ -1,0 +1,98 @@
+"""Adaptive principal components, after Muresan and Parks."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from lowcount.core.methods import anscombe
+from lowcount.core.methods.apc.regions import TRAIN, shrink
+from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed, each_channel
+from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.smoothing import gaussian, per_exposure, smoothed_flux
+from lowcount.core.options import Options
+
+Transform = Callable[[Floats], Floats]
+
+HIGH_PASS = np.array([1 - 3**0.5, 3**0.5 - 3, 3 + 3**0.5, -1 - 3**0.5]) / 32**0.5  # Daubechies 2
+MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
+EVEN_SIGMA = 4  # pixels: exposure and background are made even over about a training region
+ROUNDS = 2  # the second replaces the blurred flux by the first one's estimate
+
+
+class ApcOptions(Options):
+    noise: Literal["poisson", "gaussian"] = "poisson"
+    """`poisson` for counts, through Anscombe's transform; `gaussian` for any finite values."""
+    sigma: float | None = Field(None, ge=0)
+    """Standard deviation of the noise. By default it is estimated for Gaussian noise, and is 1
+    for transformed counts."""
+
+
+def estimate_sigma(observation: Observation) -> float:
+    """Equation 2, from the finest diagonal wavelet band where all its pixels were observed."""
+    band = np.where(observation.exposure_or_ones() > 0, observation.counts, np.float64("nan"))
+    band -= observation.background_or_zeros()
+    for _ in range(2):
+        if len(band) >= HIGH_PASS.size:
+            windows = np.lib.stride_tricks.sliding_window_view(band, HIGH_PASS.size, axis=0)
+            band = (windows[::2] * HIGH_PASS).sum(axis=-1)
+        band = band.T
+    usable = np.abs(band[np.isfinite(band)])
+    if band.shape == observation.counts.shape or usable.size == 0:
+        return 0.0
+    return float(np.median(usable) / MEDIAN_DEVIATION)
+
+
+def _denoise(
+    observation: Observation, prepared: Prepared, options: ApcOptions, seed: Seed
+) -> Estimate:
+    if options.noise == "gaussian":
+        sigma = estimate_sigma(observation) if options.sigma is None else options.sigma
+        flux = _flux(observation, observation.counts, sigma, np.asarray, np.asarray)
+        return Estimate(observation.expected(flux), notes={"sigma": sigma})
+
+    def mean_value(counts: Floats) -> Floats:
+        return anscombe.expectation(np.maximum(counts, 0))
+
+    sigma = 1.0 if options.sigma is None else options.sigma
+    values = anscombe.forward(observation.counts)
+    flux = _flux(observation, values, sigma, mean_value, anscombe.inverse)
+    return Estimate(observation.keep_counts(flux))
+
+
+def _flux(
+    observation: Observation,
+    values: Floats,
+    sigma: float,
+    mean_value: Transform,
+    inverse: Transform,
+) -> Floats:
+    """Denoise `values`, whose mean is `mean_value` of the expected counts.
+
+    Patches cannot tell a chip gap from the sky. So the values are moved by what a rough flux
+    would gain under a smooth exposure and background, which leaves their noise as it is.
+    """
+    if observation.exposure is None and observation.background is None:
+        return inverse(shrink(values, sigma))
+    weight = observation.exposure_or_ones()
+    total = gaussian(weight, EVEN_SIGMA)
+    exposure, background = (
+        per_exposure(gaussian(layer * weight, EVEN_SIGMA), total)
+        for layer in (weight, observation.background_or_zeros())
+    )
+    flux = smoothed_flux(observation, EVEN_SIGMA)
+    for _ in range(ROUNDS):
+        shift = mean_value(flux * exposure + background) - mean_value(observation.expected(flux))
+        flux = per_exposure(inverse(shrink(values + shift, sigma)) - background, exposure)
+    return flux
+
+
+APC = Method(
+    summary="Wiener shrinkage in the principal components of nearby patches.",
+    options=ApcOptions,
+    denoise=each_channel(_denoise),
+    halo=lambda options: 2 * TRAIN,
+    takes_counts=lambda options: options.noise == "poisson",
+    references=("Muresan and Parks, Adaptive principal components and image denoising",),
+)

@@ -1,0 +1,120 @@
+"""The multi-scale variance-stabilising transform of Zhang, Fadili and Starck (2006)."""
+
+from collections.abc import Iterator
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed
+from lowcount.core.methods.msvst import reconstruction, thresholds
+from lowcount.core.methods.msvst.bands import Band, bands
+from lowcount.core.methods.msvst.spectral import Levels, mean_spectra, spectral_levels
+from lowcount.core.methods.msvst.starlet import Doubles
+from lowcount.core.methods.observation import Cube, Floats
+from lowcount.core.options import Options
+
+DEFAULT_P_VALUE = 4.65e-4  # 3.5σ, as in the authors' program
+
+
+class MsvstOptions(Options):
+    scales: int = Field(5, ge=1, le=8)
+    """Number of spatial wavelet scales. Structure wider than 2**scales pixels is always kept."""
+    p_value: float | None = Field(None, ge=1e-300, le=1)
+    """Two-sided p-value below which a coefficient is kept. By default that of 3.5σ."""
+    fdr: float | None = Field(None, gt=0, lt=1)
+    """False discovery rate to hold in each band, in place of `p_value`."""
+    iterations: int = Field(10, ge=0, le=1000)
+    """Steps of the iterative reconstruction; 0 gives the paper's direct inverse."""
+    channels: Literal["shared", "independent"] = "shared"
+    """Whether a cube gets the 2D+1D transform, or each channel is denoised alone."""
+    spectral_scales: int = Field(5, ge=1, le=8)
+    """Most wavelet scales along the spectrum, for shared channels."""
+    significance: bool = False
+    """Add the map `significance`: each pixel's strongest coefficient, in standard deviations."""
+
+    @model_validator(mode="after")
+    def _one_test(self) -> Self:
+        if self.p_value is not None and self.fdr is not None:
+            raise ValueError("p_value and fdr are two ways to set one threshold; give only one")
+        return self
+
+
+def _prepare(cube: Cube, options: MsvstOptions, seed: Seed) -> Prepared:
+    scales = _spectral_scales(cube, options)
+    if scales == 0:
+        return Prepared()
+    arrays = {"spectra": mean_spectra(cube)}
+    if options.fdr is not None:
+        channels = spectral_levels(cube, range(cube.shape[0]), arrays["spectra"], scales)
+        shape = options.scales + 1, scales + 1
+        arrays["thresholds"] = thresholds.of_fdr(channels, shape, options.fdr)
+    return Prepared(arrays, {"spectral_scales": scales})
+
+
+def _denoise(
+    cube: Cube, channels: range, prepared: Prepared, options: MsvstOptions, seed: Seed
+) -> Estimate:
+    if scales := _spectral_scales(cube, options):
+        each = spectral_levels(cube, channels, prepared.arrays["spectra"], scales)
+    else:
+        block = cube.read(channels.start, channels.stop)
+        each = (Levels.alone(block[index]) for index in range(len(channels)))
+    intensity = np.empty((len(channels), *cube.shape[1:]), np.float32)
+    maps = {name: np.zeros_like(intensity) for name in _maps(options)}
+    for index, levels in enumerate(each):
+        strongest = maps["significance"][index] if maps else None
+        tested = _test(levels, options.scales, _thresholds(levels, prepared, options), strongest)
+        image = levels.images[0]
+        if options.iterations:
+            flux = reconstruction.iterative(image, tested, options.scales, options.iterations)
+        else:
+            flux = reconstruction.direct(image, tested)
+        intensity[index] = image.keep_counts(flux)
+    return Estimate(intensity, maps)
+
+
+def _thresholds(levels: Levels, prepared: Prepared, options: MsvstOptions) -> Doubles:
+    shape = options.scales + 1, len(levels.images)
+    if options.fdr is None:
+        return np.full(shape, thresholds.of_p_value(options.p_value or DEFAULT_P_VALUE))
+    if len(levels.images) > 1:
+        return prepared.arrays["thresholds"]
+    return thresholds.of_fdr([levels], shape, options.fdr)
+
+
+def _test(
+    levels: Levels, scales: int, limits: Doubles, strongest: Floats | None
+) -> Iterator[tuple[Band, np.float32]]:
+    """Pair each band with its threshold, and note the strongest coefficients on the way."""
+    for band in bands(levels, scales):
+        if strongest is not None and not band.is_coarse:
+            stronger = np.abs(band.significance) > np.abs(strongest)
+            observed = levels.images[0].exposure_or_ones() > 0
+            np.copyto(strongest, band.significance, where=stronger & observed)
+        yield band, np.float32(limits[band.scale, band.level])
+
+
+def _spectral_scales(cube: Cube, options: MsvstOptions) -> int:
+    if options.channels == "independent":
+        return 0
+    return min(options.spectral_scales, (cube.shape[0] - 1).bit_length())
+
+
+def _maps(options: MsvstOptions) -> tuple[str, ...]:
+    return ("significance",) if options.significance else ()
+
+
+MSVST = Method(
+    summary="Wavelet coefficients kept where a test on their stabilised values finds them real.",
+    options=MsvstOptions,
+    prepare=_prepare,
+    denoise=_denoise,
+    halo=lambda options: 3 * 2**options.scales,  # the widest filter, and its echo in iteration
+    maps=_maps,
+    least_block=lambda options: 8 if options.channels == "shared" else 1,
+    references=(
+        "Zhang, Fadili and Starck (2006), Multi-scale variance stabilizing transform for "
+        "multi-dimensional Poisson count image denoising, doi:10.1109/ICASSP.2006.1660284",
+    ),
+)

@@ -1,0 +1,44 @@
+"""How many standard deviations make a coefficient significant."""
+
+from collections.abc import Iterable
+from math import erfc, inf, log, sqrt
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.msvst.bands import bands
+from lowcount.core.methods.msvst.spectral import Levels
+from lowcount.core.methods.msvst.starlet import Doubles
+
+# A histogram stands in for sorting a cube's p-values. It can only make the test stricter.
+BINS_PER_SIGMA = 128
+BINS = 12 * BINS_PER_SIGMA
+
+
+def of_p_value(p_value: float) -> float:
+    """The threshold of a two-sided test."""
+    return -NormalDist().inv_cdf(p_value / 2)
+
+
+def of_fdr(channels: Iterable[Levels], shape: tuple[int, int], fdr: float) -> Doubles:
+    """The threshold of each band, by (scale, level), over the observed pixels of `channels`."""
+    histograms = np.zeros((*shape, BINS), np.int64)
+    for levels in channels:
+        if len(levels.images) < shape[1]:  # a channel without flux is not tested
+            continue
+        observed = levels.images[0].exposure_or_ones() > 0
+        for band in bands(levels, shape[0] - 1):
+            places = np.minimum(np.abs(band.significance[observed]) * BINS_PER_SIGMA, BINS - 1)
+            histograms[band.scale, band.level] += np.bincount(places.astype(int), minlength=BINS)
+    tails = np.array([erfc(edge / BINS_PER_SIGMA / sqrt(2)) for edge in range(BINS)])
+    return np.apply_along_axis(_benjamini_yekutieli, -1, histograms, tails, fdr)
+
+
+def _benjamini_yekutieli(histogram: NDArray[np.int64], tails: Doubles, fdr: float) -> float:
+    """The lowest bin edge whose p-value is at most fdr × rank / (n Σ 1/i)."""
+    ranks = np.cumsum(histogram[::-1])[::-1]
+    tests = max(int(ranks[0]), 1)
+    harmonic = log(tests) + np.euler_gamma + 1 / (2 * tests)
+    passed = np.flatnonzero(tails * tests * harmonic <= fdr * ranks)
+    return passed[0] / BINS_PER_SIGMA if passed.size else inf
