@@ -9,9 +9,12 @@ import numpy as np
 from lowcount.core.methods.nlpca.likelihood import losses
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.smoothing import gaussian
 
 BOXES = ((9, 3), (5, 2), (3, 1), (1, 1))  # width and stride, in pixels
 MISFIT = np.float32(10)  # nats: counts 4.5σ from their estimate
+# A box with so many counts, and so many times those of the blurred image, holds a compact source.
+SOURCE_COUNTS, CONTRAST, SURROUNDINGS = 25, 3, 8.0
 FADE = np.float32(0.2)  # the weight of a box that fits, against 1 for a box that does not
 LEAST_COUNTS = 3  # lone photons are no evidence, however faint the estimate under them
 FAINTEST = np.float32(1e-9)  # share that is left of any flux, so that it can still be scaled up
@@ -20,25 +23,26 @@ FAINTEST = np.float32(1e-9)  # share that is left of any flux, so that it can st
 def mend_misfits(image: Observation, flux: Floats) -> Floats:
     """Scale `flux` toward the counts in each box where the two differ significantly.
 
-    A box's factor sets in at MISFIT and is whole at twice that. A pixel takes a weighted mean of
-    the factors of its boxes.
+    A box's factor sets in at MISFIT and is whole at twice that, or on a compact source. A pixel
+    takes a weighted mean of the factors of its boxes.
     """
     shape = flux.shape
     flux = flux + FAINTEST * flux.mean()
+    around = gaussian(image.counts, SURROUNDINGS)
     for width, stride in BOXES:
         boxes = Patches.covering(shape, width, stride)
         seen, expected = boxes.sums(image.counts), boxes.sums(image.expected(flux))
         loss = losses(seen[None, None], expected[None], True)
-        missed = loss > MISFIT
+        trust = np.clip(loss / MISFIT - 1, 0, 1)
+        trust[(seen >= SOURCE_COUNTS) & (seen > CONTRAST * boxes.sums(around))] = 1
+        missed = (trust > 0) & (np.maximum(seen, expected) >= LEAST_COUNTS)
         if not missed.any():
             continue
-        missed &= np.maximum(seen, expected) >= LEAST_COUNTS
         source = boxes.sums(flux * image.exposure_or_ones())
         missed &= source > 0
         change = np.maximum((seen - expected)[missed] / source[missed], -1)
-        trust = np.minimum(loss[missed] / MISFIT - 1, 1)
         chosen = boxes.subset(missed)
         weight = (1 - FADE) * chosen.cover(shape, True) + FADE * boxes.cover(shape, True)
-        factor = 1 + chosen.cover(shape, True, trust * change) / weight
+        factor = 1 + chosen.cover(shape, True, trust[missed] * change) / weight
         flux = flux * np.maximum(factor, FAINTEST)
     return flux

@@ -72,7 +72,7 @@ def newton_step(
     longest = ZERO
     for i in range(m):
         longest = max(longest, reach[i])
-    return inverse, packed[pair], longest
+    return inverse, packed[pair], float(longest)
 
 
 @kernel

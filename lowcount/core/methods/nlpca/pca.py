@@ -228,4 +228,4 @@ def _change(before: Floats, after: Floats, poisson: bool) -> float:
         a, b = (np.sqrt(old[i]), np.sqrt(new[i])) if poisson else (old[i], new[i])
         change += abs(b - a)
         size += abs(a)
-    return change / size
+    return float(change / size)

@@ -149,8 +149,9 @@ def _refined(
         flux = share * fitted + (1 - share) * coarser
         total += flux
     assert labels is not None
-    # The passes err in different places, so their mean is better than the last.
-    return total / settings.passes if settings.tuned else flux, len(np.unique(labels))
+    if settings.tuned:  # the passes err in different places, so their mean beats the last
+        flux = total / np.float32(settings.passes)
+    return flux, len(np.unique(labels))
 
 
 def _layers(bins: Observation, pilot: Floats, poisson: bool) -> Floats:
@@ -170,7 +171,7 @@ def _first_guide(bins: Observation, coarser: Floats, settings: Settings) -> Floa
     if bins.exposure is not None:
         prior_exposure = GUIDE_PRIOR / np.maximum(coarser, GUIDE_PRIOR)
         exposure = gaussian(bins.exposure, sigma) + prior_exposure
-        source = (source + prior_exposure * coarser) / exposure
+        source = np.divide(source + prior_exposure * coarser, exposure, dtype=np.float32)
     return np.maximum(source, 0)
 
 

@@ -48,4 +48,4 @@ def _table() -> tuple[NDArray[np.float64], ...]:
     """Means up to 100, beyond which g is 2√(mean + 1/8), with g and its slope at each."""
     values = np.geomspace(2 * np.sqrt(3 / 8), 20, 256).astype(np.float32)
     means = anscombe.inverse(values).astype(np.float64)
-    return means, values.astype(np.float64), np.gradient(values, means)
+    return means, values.astype(np.float64), np.asarray(np.gradient(values, means))
