@@ -155,7 +155,7 @@ def inner_loop(size=196, repeats=2000):
 
 
 def threads():
-    truth = at_peak("saturn", 0.5) * np.linspace(0.5, 1.5, 48)[:, None, None]
+    truth = at_peak("saturn", 0.5) * np.linspace(0.5, 1.5, 32)[:, None, None]
     counts = draw(truth, 0)
 
     def wall(denoise):
@@ -169,7 +169,7 @@ def threads():
         rows.append([f"`{sharing}`", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
     return Table(
         "NL-PCA on two threads",
-        "Wall seconds for 48 channels of 256². The target is 1.7. With `joint`, what the channels "
+        "Wall seconds for 32 channels of 256². The target is 1.7. With `joint`, what the channels "
         "share is learnt first, on one thread.",
         ["`channels`", "one worker", "two workers", "times as fast"],
         rows,

@@ -6,7 +6,7 @@ comes back too faint and too wide.
 
 import numpy as np
 
-from lowcount.core.methods.nlpca.likelihood import losses
+from lowcount.core.methods.nlpca.likelihood import LARGEST_LOG, losses
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import gaussian
@@ -18,6 +18,7 @@ SOURCE_COUNTS, CONTRAST, SURROUNDINGS = 25, 3, 8.0
 FADE = np.float32(0.2)  # the weight of a box that fits, against 1 for a box that does not
 LEAST_COUNTS = 3  # lone photons are no evidence, however faint the estimate under them
 FAINTEST = np.float32(1e-9)  # share that is left of any flux, so that it can still be scaled up
+BRIGHTEST = np.exp(LARGEST_LOG)
 
 
 def mend_misfits(image: Observation, flux: Floats) -> Floats:
@@ -27,7 +28,7 @@ def mend_misfits(image: Observation, flux: Floats) -> Floats:
     takes a weighted mean of the factors of its boxes.
     """
     shape = flux.shape
-    flux = flux + FAINTEST * flux.mean()
+    flux = flux + FAINTEST * image.counts.mean()
     around = gaussian(image.counts, SURROUNDINGS)
     for width, stride in BOXES:
         boxes = Patches.covering(shape, width, stride)
@@ -38,11 +39,10 @@ def mend_misfits(image: Observation, flux: Floats) -> Floats:
         missed = (trust > 0) & (np.maximum(seen, expected) >= LEAST_COUNTS)
         if not missed.any():
             continue
-        source = boxes.sums(flux * image.exposure_or_ones())
-        missed &= source > 0
+        source = boxes.sums(flux * image.exposure_or_ones()) + FAINTEST * (seen + expected)
         change = np.maximum((seen - expected)[missed] / source[missed], -1)
         chosen = boxes.subset(missed)
         weight = (1 - FADE) * chosen.cover(shape, True) + FADE * boxes.cover(shape, True)
         factor = 1 + chosen.cover(shape, True, trust[missed] * change) / weight
-        flux = flux * np.maximum(factor, FAINTEST)
+        flux = np.minimum(flux, BRIGHTEST) * np.maximum(factor, FAINTEST)
     return flux

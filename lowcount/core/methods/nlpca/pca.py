@@ -148,12 +148,15 @@ def reproject(
                 weight[i] -= precision[pair // rank, pair % rank] * inverse[pair, i]
         for i in range(len(places)):
             deficit = weight[i] + np.float32(rank) - rival[start + i]
-            weight[i] = ONE / (ONE + fast_exp(max(deficit / SOFTNESS, np.float32(-30))))
+            odds = fast_exp(max(deficit / SOFTNESS, np.float32(-30)))
+            # Counts that span many decades can defeat float32 at a high rank: drop such a fit.
+            weight[i] = ONE / (ONE + odds) if np.isfinite(weight[i]) else ZERO
         for j in range(size):
             target = sums[offsets[j] :]
             for i in range(len(places)):
-                target[places[i], 0] += window[j] * weight[i] * fitted[j, i]
-                target[places[i], 1] += window[j] * weight[i]
+                if weight[i] > 0:
+                    target[places[i], 0] += window[j] * weight[i] * fitted[j, i]
+                    target[places[i], 1] += window[j] * weight[i]
 
 
 @kernel

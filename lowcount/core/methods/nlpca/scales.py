@@ -144,7 +144,7 @@ def _refined(
             rival = patches.sums(loss.reshape(shape)) - margin
         fits, weights = fit_clusters(layers, patches, labels, rival, settings, rng)
         fitted = (fits / (weights + TINY)).reshape(shape)
-        share = np.minimum(weights.reshape(shape) / cover, 1) if contest else 1
+        share = np.minimum(weights.reshape(shape) / cover, 1)
         fitted = fitted if settings.poisson else anscombe.inverse(fitted)
         flux = share * fitted + (1 - share) * coarser
         total += flux

@@ -85,6 +85,8 @@ def _band_scales(width: int, options: NlpcaOptions, poisson: bool) -> list[Setti
 
 
 def _positive(flux: Floats) -> Floats:
+    if not flux.any():  # the background explains every count
+        return np.ones_like(flux)
     flux = flux + FLOOR * flux.mean()
     return flux / flux.max()
 

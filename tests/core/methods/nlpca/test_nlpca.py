@@ -145,6 +145,20 @@ def test_masked_counts_have_no_effect(method):
     assert np.array_equal(denoise(spoilt, method, mask=mask), denoise(counts, method, mask=mask))
 
 
+@both
+@pytest.mark.parametrize("seed", range(12))
+def test_extreme_maps_and_ranks_give_finite_numbers(method, seed):
+    rng = np.random.default_rng(seed)
+    shape = (rng.integers(1, 4), 23, 23)
+    truth = 10 ** (rng.uniform(-3, 5) + rng.uniform(-6, 3, shape))
+    exposure = 10 ** -rng.uniform(0, rng.choice([1, 25]), shape) * (rng.random(shape) > 0.3)
+    background = truth * rng.choice([0, 0.5, 3]) * (exposure > 0)
+    maps = {"exposure": exposure, "background": background}
+    estimate = denoise(rng.poisson(truth), method, rank=int(rng.choice([1, 16])), **maps)
+    assert np.isfinite(estimate).all()
+    assert (estimate >= background.astype(np.float32)).all()
+
+
 def two_colours(channels=24):
     """A shell whose left half is soft and whose right half is hard."""
     slope = np.linspace(-0.9, 0.9, channels)[:, None, None]
