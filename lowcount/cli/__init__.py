@@ -16,8 +16,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parsed = vars(parse(sys.argv[1:] if arguments is None else arguments))
         from lowcount.cli import commands, console
 
-        with console.showing_log():
-            return getattr(commands, parsed.pop("command"))(**parsed) or 0
+        command = parsed.pop("command")
+        with console.showing_log(command):
+            return getattr(commands, command)(**parsed) or 0
     except LowcountError as error:
         _complain(str(error))
         return BAD_INPUT if isinstance(error, InputError) else FAILED

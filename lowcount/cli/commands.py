@@ -55,6 +55,7 @@ def survey(source: str, destination: str, direct: bool, **flags: Any) -> None:
     from lowcount.core.request import Request
 
     request = Request.of(source, destination, settings)
+    _launch_server()
     from lowcount.flows.cube import parameters_of
     from lowcount.flows.survey import process_survey
 
@@ -146,6 +147,13 @@ def _run(request: "Request", direct: bool = True) -> None:
     from lowcount.core.steps.start import check
 
     check(request)
+    _launch_server()
     from lowcount.flows.cube import denoise_cube, parameters_of
 
     denoise_cube(**parameters_of(request))
+
+
+def _launch_server() -> None:
+    from lowcount.flows.embedded import launch
+
+    launch()

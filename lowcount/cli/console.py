@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from lowcount.core.locations import redact
+from lowcount.core.progress import OBSERVATIONS
 
 
 def printable(text: str) -> str:
@@ -63,14 +64,23 @@ class _Bars(_Lines):
             self._bars = None
 
 
+def _concerns_the_survey(record: logging.LogRecord) -> bool:
+    """The lines of observations that run at once would be interleaved, so they are not shown."""
+    if hasattr(record, "progress"):
+        return record.progress[0] == OBSERVATIONS
+    return record.levelno >= logging.WARNING or not record.name.startswith("lowcount.core.steps")
+
+
 @contextmanager
-def showing_log() -> Iterator[None]:
+def showing_log(command: str) -> Iterator[None]:
     # Prefect's own log, with its tracebacks, still goes to the server, but not to the terminal.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     handler = _Bars() if sys.stderr.isatty() else _Lines()
+    if command == "survey":
+        handler.addFilter(_concerns_the_survey)
     log = logging.getLogger("lowcount")
     level = log.level
     log.addHandler(handler)

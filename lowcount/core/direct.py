@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from lowcount.core.errors import InputError, ProcessingError
 from lowcount.core.execution import RETRY_DELAYS
-from lowcount.core.progress import tracked
+from lowcount.core.progress import OBSERVATIONS, tracked
 from lowcount.core.request import Request
 from lowcount.core.settings import Settings
 from lowcount.core.steps.commit import commit
@@ -42,7 +42,7 @@ def survey_direct(
     agenda = _retried(steps.plan_survey, source, destination, settings, options)
     work = partial(steps.process, agenda, denoise=run_direct)
     records = in_threads(work, agenda.due, options.concurrency)
-    finished = list(tracked(steps.TITLE, len(agenda.due), records))
+    finished = list(tracked(OBSERVATIONS, len(agenda.due), records))
     _retried(steps.conclude, agenda)
     steps.judge(agenda, finished)
 

@@ -49,6 +49,8 @@ def filesystem(location: Location) -> tuple["AbstractFileSystem", str]:
     text = absolute(location)
     if not is_url(text):
         return fsspec.filesystem("file"), text
+    if text.startswith("s3") and _USER_INFO.search(text):
+        raise InputError(f"{redact(text)}: put keys in AWS_* variables, not in the URL")
     # A cached listing misses the keys that other writers add.
     options: dict[str, Any] = {"use_listings_cache": False}
     try:
@@ -70,7 +72,8 @@ def explained(location: Location) -> Iterator[None]:
         if isinstance(error, FileNotFoundError):
             what = "bucket" if "bucket" in cause.lower() and is_url(location) else "file"
             raise InputError(f"{name}: no such {what}") from None
-        if isinstance(error, PermissionError) and is_url(location):
+        refused = isinstance(error, PermissionError) or getattr(error, "status", 0) in (401, 403)
+        if refused and is_url(location):
             raise InputError(f"{name}: access denied ({cause}); check the credentials") from None
         if kind in {"NoCredentialsError", "PartialCredentialsError"}:
             raise InputError(
@@ -79,5 +82,6 @@ def explained(location: Location) -> Iterator[None]:
         if isinstance(error, PermissionError | IsADirectoryError | NotADirectoryError):
             raise InputError(f"{name}: {(error.strerror or cause).lower()}") from None
         if isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aio")):
-            raise ProcessingError(f"{name}: {cause}") from error
+            # Without the original, whose traceback would show a signed URL in Prefect's log.
+            raise ProcessingError(f"{name}: {cause}") from None
         raise

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 ItemT = TypeVar("ItemT")
 
+OBSERVATIONS = "Observations"  # the title of a survey's progress
 LINE_INTERVAL = 10.0  # seconds between the records that are worth a line in a log
 
 log = logging.getLogger(__name__)

@@ -1,7 +1,25 @@
 """The Prefect flows."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 import lowcount.tasks  # noqa: F401  switches Prefect's telemetry off, so it comes first
-from lowcount.flows.cube import denoise_cube
-from lowcount.flows.survey import process_survey
+
+if TYPE_CHECKING:
+    from lowcount.flows.cube import denoise_cube
+    from lowcount.flows.survey import process_survey
 
 __all__ = ["denoise_cube", "process_survey"]
+
+# Loaded on first use, so that the embedded server can start while Prefect's client is imported.
+_LAZY = {"denoise_cube": "cube", "process_survey": "survey"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,7 +1,7 @@
 """The flow for one observation."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 from prefect import runtime
@@ -11,7 +11,7 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from lowcount.core.errors import InputError
 from lowcount.core.execution import Execution
-from lowcount.core.locations import redact
+from lowcount.core.locations import explained, redact
 from lowcount.core.progress import tracked
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.request import Request
@@ -110,20 +110,29 @@ def parameters_of(request: Request) -> dict[str, Any]:
     }
 
 
-def _task_runner(execution: Execution) -> AbstractContextManager[TaskRunner[Any]]:
+@contextmanager
+def _task_runner(execution: Execution) -> Iterator[TaskRunner[Any]]:
     if execution.dask:
-        if is_embedded():
-            raise InputError("dask: the workers need a Prefect server; set PREFECT_API_URL")
-        try:
-            from prefect_dask import DaskTaskRunner
-        except ImportError:
-            raise InputError("dask: install lowcount with its `dask` extra") from None
-        return DaskTaskRunner(address=execution.dask)
-    if execution.workers:
-        return ThreadPoolTaskRunner(max_workers=execution.workers)
-    context = FlowRunContext.get()
-    assert context is not None
-    return nullcontext(context.task_runner)
+        with explained(execution.dask), _dask_runner(execution.dask) as cluster:
+            cluster.client  # noqa: B018  connects, before anything is written
+            yield cluster
+    elif execution.workers:
+        with ThreadPoolTaskRunner[Any](max_workers=execution.workers) as threads:
+            yield threads
+    else:  # the flow's own, which `with_options` may have set
+        context = FlowRunContext.get()
+        assert context is not None
+        yield context.task_runner
+
+
+def _dask_runner(address: str) -> Any:
+    if is_embedded():
+        raise InputError("dask: the workers need a Prefect server; set PREFECT_API_URL")
+    try:
+        from prefect_dask import DaskTaskRunner
+    except ImportError:
+        raise InputError("dask: install lowcount with its `dask` extra") from None
+    return DaskTaskRunner(address=address)
 
 
 def _fan_out(runner: TaskRunner[Any], run: Run, steps: list[Step]) -> Iterator[None]:

@@ -5,6 +5,7 @@ with other first starts on the database, and is stopped before the last logs hav
 """
 
 import atexit
+import logging
 import os
 import subprocess
 import sys
@@ -15,15 +16,20 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
 
+import httpx
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from lowcount.core.errors import ProcessingError
+from lowcount.core.locations import cause_of, redact
 
 _FLUSH_SECONDS = 10  # the longest that the last logs and events may delay the exit
+
+log = logging.getLogger(__name__)
 
 
 class _Server:
     def __init__(self) -> None:
+        log.info("Starting an embedded Prefect server; --direct does without")
         settings = get_current_settings()
         self._errors = TemporaryFile()  # noqa: SIM115  closed by `stop`
         self._url: str | None = None
@@ -90,4 +96,13 @@ def some_server() -> Iterator[None]:
     with _lock:
         updates: dict[Any, str] = {PREFECT_API_URL: server.url()} if server else {}
     with temporary_settings(updates):
-        yield
+        try:
+            yield
+        except Exception as error:
+            if not isinstance(failure := error.__cause__ or error, httpx.HTTPError):
+                raise
+            cause = cause_of(failure).partition(" Response:")[0]
+            raise ProcessingError(
+                f"the Prefect server at {redact(PREFECT_API_URL.value())} failed ({cause}); "
+                "check PREFECT_API_URL, or use --direct"
+            ) from None

@@ -5,7 +5,7 @@ from typing import Any
 
 from prefect.utilities.annotations import opaque
 
-from lowcount.core.progress import tracked
+from lowcount.core.progress import OBSERVATIONS, tracked
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.survey import steps
 from lowcount.core.survey.catalogue import Record
@@ -72,8 +72,8 @@ def process_survey(
             return steps.process(agenda, item, lambda asked: denoise_cube(**parameters_of(asked)))
 
         total = len(agenda.due)
-        records = tracked(steps.TITLE, total, in_threads(process, agenda.due, survey.concurrency))
-        finished = list(artifacts.progress(steps.TITLE, total, records)) if total else []
+        records = tracked(OBSERVATIONS, total, in_threads(process, agenda.due, survey.concurrency))
+        finished = list(artifacts.progress(OBSERVATIONS, total, records)) if total else []
         catalogue = tasks.conclude_survey(opaque(agenda))  # type: ignore[call-overload]
     _summarise(finished, catalogue)
     steps.judge(agenda, finished)

@@ -1,6 +1,7 @@
 import pytest
 
-from lowcount.core.locations import redact
+from lowcount import InputError
+from lowcount.core.locations import filesystem, redact
 
 
 @pytest.mark.parametrize(
@@ -20,3 +21,8 @@ from lowcount.core.locations import redact
 )
 def test_secrets_are_cut_from_urls_and_nothing_else_is(text, shown):
     assert redact(text) == shown
+
+
+def test_keys_in_an_s3_url_are_refused_and_not_shown():
+    with pytest.raises(InputError, match=r"^s3://bucket/a: put keys in AWS_\* variables"):
+        filesystem("s3://key:secret@bucket/a")

@@ -140,3 +140,11 @@ def test_the_embedded_server_sends_no_telemetry_and_ends_with_a_killed_run(long_
         process.send_signal(signal.SIGKILL)
     wait_for(lambda: not server.is_running() or server.status() == "zombie", "its end", 30)
     assert not snapshot(tmp_path / "out")
+
+
+def test_a_server_that_is_down_is_named_in_one_line(tmp_path):
+    url = f"http://127.0.0.1:{services.free_ports(1)[0]}/api"
+    places = cube_file(tmp_path / "in.fits"), tmp_path / "out"
+    done = lowcount("denoise", *places, *QUICK_FLAGS, PREFECT_API_URL=url)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert url in done.stderr

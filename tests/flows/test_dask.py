@@ -1,10 +1,13 @@
 from contextlib import ExitStack
 
+import dask
 import numpy as np
 import pytest
 
+from lowcount import ProcessingError
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
+from lowcount.flows import denoise_cube
 from tests.scenes import cube_file, opened, run
 from tests.services import BIN, free_ports, lowcount, running, wait_for
 
@@ -44,4 +47,13 @@ def test_dask_is_refused_for_a_direct_run(tmp_path):
     source = cube_file(tmp_path / "in.fits")
     done = lowcount("denoise", source, tmp_path / "out", "--dask", "tcp://127.0.0.1:1", "--direct")
     assert (done.returncode, "cannot use dask" in done.stderr) == (2, True)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_scheduler_that_is_down_is_named_and_nothing_is_written(prefect_api, tmp_path):
+    address = f"tcp://127.0.0.1:{free_ports(1)[0]}"
+    source = cube_file(tmp_path / "in.fits")
+    quickly = dask.config.set({"distributed.comm.timeouts.connect": "1s"})
+    with quickly, pytest.raises(ProcessingError, match=address):
+        denoise_cube(source, tmp_path / "out", dask=address)
     assert not (tmp_path / "out").exists()

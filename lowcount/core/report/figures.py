@@ -38,7 +38,7 @@ def colour_bar(colormap: str) -> str:
 def sky_frame(shape: tuple[int, int], wcs: WCS | None) -> tuple[str, dict[str, float]]:
     """Empty axes for a plane of `shape`, and where in them, in percent, its rasters belong."""
     aspect = float(np.clip(shape[0] / shape[1], 0.25, 2))
-    left, bottom, margin, side = 0.95, 0.55, 0.1, 3.4  # inches
+    left, bottom, margin, side = 1.2, 0.55, 0.1, 3.6  # inches
     width, height = left + side + margin, bottom + side * aspect + margin
     figure = Figure(figsize=(width, height))
     box = (left / width, bottom / height, side / width, side * aspect / height)

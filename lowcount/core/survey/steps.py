@@ -24,8 +24,6 @@ from lowcount.core.survey.manifest import is_manifest, read_manifest
 from lowcount.core.survey.options import SurveyOptions
 from lowcount.core.threads import in_threads
 
-TITLE = "Observations"
-
 log = logging.getLogger(__name__)
 
 
@@ -124,6 +122,7 @@ def process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) ->
             "result": redact(item.request.destination),
             "stamp": item.stamp,
         }
+        log.info("Done %s", item.name)
     except Exception as error:
         outcome = {"state": "failed", "cause": cause_of(error)}
         log.error("Failed %s: %s", item.name, outcome["cause"])
