@@ -1,4 +1,4 @@
-"""Whole commands: start-up, the time spent outside the kernels, and the gain from a second worker."""
+"""Whole commands: start-up, the time outside the kernels, and the gain from a second worker."""
 
 import json
 import os

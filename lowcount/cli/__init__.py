@@ -1,5 +1,7 @@
 """The command line: parsing and printing only."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -12,8 +14,14 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    if arguments is None:  # the process is ours
+        arguments = sys.argv[1:]
+        # Importing the numeric libraries makes many objects and no garbage. Searching them for
+        # cycles, also at exit, is a large part of a small run.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
-        parsed = vars(parse(sys.argv[1:] if arguments is None else arguments))
+        parsed = vars(parse(arguments))
         from lowcount.cli import commands, console
 
         command = parsed.pop("command")
