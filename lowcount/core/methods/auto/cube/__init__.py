@@ -17,17 +17,20 @@ from lowcount.core.methods.auto.cube.shared import (
     choose_bands,
 )
 from lowcount.core.methods.auto.cube.spectrum import fit_spectrum
+from lowcount.core.methods.auto.cube.vetting import vet_lines
 from lowcount.core.methods.interface import Estimate, Prepared, Seed
 from lowcount.core.methods.observation import Cube
 
-_LINES, _OUTLINE, _CHOICE = range(3)
+_LINES, _VETTING, _OUTLINE, _CHOICE = range(4)
 
 
 def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
     sums = channel_sums(cube)
+    bands = choose_bands(sums[0])
     lines = find_lines(cube, fit_spectrum(*sums), seed.child(_LINES))
+    lines = vet_lines(cube, lines, bands, seed.child(_VETTING))
     rest = lines.hide(cube)
-    outline = Outline.fit(rest, choose_bands(sums[0]), seed.child(_OUTLINE), quick=False)
+    outline = Outline.fit(rest, bands, seed.child(_OUTLINE), quick=False)
     choice = choose(rest, outline, seed.child(_CHOICE))
     colours = sum(
         np.float32(weight) * outline.colours(name)

@@ -31,7 +31,7 @@ def sources(
         else:
             own = np.maximum(smoothed_flux(image, BLURS[name]), 0)
         source = own * exposure
-        yield _scaled(source if source.any() else exposure, total)
+        yield scaled(source if source.any() else exposure, total)
 
 
 def restore_residuals(image: Observation, source: Floats, least: float) -> Floats:
@@ -61,9 +61,9 @@ def restore_residuals(image: Observation, source: Floats, least: float) -> Float
         return source
     rest = total - source.sum(where=restored, dtype=np.float64)
     if rest > 0 and source.any(where=~restored):
-        return np.where(restored, source, _scaled(source * ~restored, rest))
-    return _scaled(source, total)
+        return np.where(restored, source, scaled(source * ~restored, rest))
+    return scaled(source, total)
 
 
-def _scaled(source: Floats, total: float) -> Floats:
+def scaled(source: Floats, total: float) -> Floats:
     return source * np.float32(total / (source.sum(dtype=np.float64) or 1))

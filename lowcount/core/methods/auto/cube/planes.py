@@ -99,6 +99,15 @@ class Stack:
                 total[band] += coarsen(part, self.level)
 
 
+def flat_sum(cube: Cube, spectrum: Doubles, *runs: range) -> Planes:
+    """One plane of the channels in `runs`, beside a flat source with the field's spectrum."""
+    stack = Stack(1, cube.shape, 0)
+    for run in runs:
+        for channel, image in images(cube, run):
+            stack.add(0, image, np.full_like(image.counts, spectrum[channel]))
+    return Planes(*(array[0] for array in stack.planes))
+
+
 def denoised_ratio(
     counts: Floats, source: Floats, background: Floats, seed: Seed, *, quick: bool
 ) -> Floats:

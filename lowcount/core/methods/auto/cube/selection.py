@@ -14,6 +14,7 @@ from lowcount.core.methods.interface import Seed
 from lowcount.core.methods.observation import Cube, Floats, Observation
 
 KEEP = 0.8  # the share of the photons that the trial is fitted to
+ODDS = np.float32((1 - KEEP) / KEEP)
 CLASSES = 3  # of channels with a blend of their own, each 4 times fainter than the last
 SAMPLE = 3  # channels scored in each class
 SAMPLE_PIXELS = 1 << 18  # fewer are scored where they would hold more than this
@@ -32,7 +33,7 @@ class Choice:
 
 def choose(cube: Cube, whole: Outline, seed: Seed) -> Choice:
     """The blends for `cube`, whose outline from all the photons is `whole`."""
-    given = _thinned(cube, seed.child(0))
+    given = thinned(cube, seed.child(0))
     trial = Outline.fit(given, whole.bands, seed.child(1), quick=True)
     colours, ratio, colour_notes = _choose_colours(trial, whole.planes.counts - trial.planes.counts)
     shared = trial.with_colours(ratio)
@@ -48,7 +49,7 @@ def choose(cube: Cube, whole: Outline, seed: Seed) -> Choice:
     return Choice(colours, weights, {"colours": colour_notes, "blends": notes})
 
 
-def _thinned(cube: Cube, seed: Seed) -> Cube:
+def thinned(cube: Cube, seed: Seed) -> Cube:
     def read(start: int, stop: int) -> Observation:
         block = cube.read(start, stop)
         counts = [
@@ -96,14 +97,14 @@ def _choose_sources(
 
 def _blend(models: list[Floats], held_out: Floats) -> tuple[Doubles, list[float]]:
     """The weights of `models` of the given photons, and the scores of each and of their blend."""
-    lit, odds = held_out > 0, np.float32((1 - KEEP) / KEEP)
+    lit = held_out > 0
     rates = np.stack([model[lit] for model in models]) + TINY
     totals = np.array([model.sum(dtype=np.float64) for model in models])
     weights = mixture_weights(rates, totals, held_out[lit])
     weights = np.where(weights < LEAST_WEIGHT, 0, weights)
     weights /= weights.sum()
     blend = sum(np.float32(weight) * model for weight, model in zip(weights, models, strict=True))
-    return weights, [held_out_score(model * odds, held_out) for model in [*models, blend]]
+    return weights, [held_out_score(model * ODDS, held_out) for model in [*models, blend]]
 
 
 def _notes(names: tuple[str, ...], weights: Doubles, scores: list[float]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from lowcount.core.methods.auto.cube.planes import (
     denoised_ratio,
     enlarge,
     fitting_level,
+    flat_sum,
     images,
 )
 from lowcount.core.methods.auto.cube.spectrum import fit_spectrum
@@ -144,11 +145,8 @@ def choose_bands(counts: Doubles) -> NDArray[np.int64]:
 
 def _image(cube: Cube, spectrum: Doubles, seed: Seed, quick: bool) -> Floats:
     """The denoised sum of the channels, as a positive flux of mean 1."""
-    total = Stack(1, cube.shape, 0)
-    for channel, observed in images(cube):
-        share = np.float32(spectrum[channel] / spectrum.sum())
-        total.add(0, observed, np.full_like(observed.counts, share))
-    flux = denoised_ratio(*(array[0] for array in total.planes), seed, quick=quick)
+    summed = flat_sum(cube, spectrum / spectrum.sum(), range(cube.shape[0]))
+    flux = denoised_ratio(*summed, seed, quick=quick)
     return flux / (flux.mean() + TINY) + np.float32(FLOOR)
 
 

@@ -1,0 +1,175 @@
+"""Finding narrow lines: the channels that they lie in, then the pixels."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.auto.blend import Doubles
+from lowcount.core.methods.auto.cube.planes import (
+    TINY,
+    Planes,
+    Stack,
+    blur,
+    coarsen,
+    fitting_level,
+    images,
+    surprise,
+    threshold,
+)
+from lowcount.core.methods.auto.cube.spectrum import fit_spectrum
+from lowcount.core.methods.observation import Cube, Floats
+from lowcount.core.methods.smoothing import gaussian
+
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+WIDTHS = (1, 2, 3, 4, 6, 8)  # of a line, in channels
+FLANK = 16  # channels on each side that give the continuum
+RUN = 96  # channels searched at once
+WIDEST_LEVEL = 3  # the search ends at boxes of 2×2 cells that are 2**3 pixels wide
+MOST = 8  # lines tried in a tile, the most significant first
+LARGEST = 1024  # pixels; a larger region loses little at its edge, and gains from sharing
+SUSPECT = 0.7  # of the threshold: a box or a Gaussian seldom fits a region well
+EDGE_COST = 1.0  # nats for each pixel of a region's width, since its edge is fitted to the noise
+CONTRAST = 1.1  # the least ratio of a line and its continuum to the continuum alone
+SHOULDER = 0.25  # the most of a line's excess that the channels beside it may show
+COHESION = 4.0  # log odds that a pixel is in the region when all its neighbours are
+REACH = 6.0  # pixels over which a line's level is taken as constant in finding its edge
+ROUNDS = 12
+
+
+def with_flanks(window: range, cube: Cube) -> range:
+    return range(max(window.start - FLANK, 0), min(window.stop + FLANK, cube.shape[0]))
+
+
+def find_windows(cube: Cube, spectrum: Doubles) -> list[range]:
+    """Disjoint runs of channels in which some box is far brighter than in their flanks."""
+    count = cube.shape[0]
+    scores = np.zeros((len(WIDTHS), count))
+    for first in range(0, count, RUN):
+        run = range(max(first - FLANK, 0), min(first + RUN + WIDTHS[-1] + FLANK, count))
+        stack = Stack(len(run), cube.shape, fitting_level(len(run), cube.shape))
+        for channel, image in images(cube, run):
+            stack.add(channel - run.start, image, np.full_like(image.counts, spectrum[channel]))
+        counts, model = stack.planes.counts, stack.planes.source + stack.planes.background
+        for _ in range(max(WIDEST_LEVEL + 1 - stack.level, 1)):
+            for width, start, _, score in _scan(_boxes(counts), _boxes(model), first - run.start):
+                np.maximum.at(scores[WIDTHS.index(width)], start + run.start, score)
+            counts, model = coarsen(counts), coarsen(model)
+    windows: list[range] = []
+    while len(windows) < MOST and scores.max() > SUSPECT * threshold(cube.shape):
+        kind, start = divmod(int(scores.argmax()), count)
+        windows.append(range(start, start + WIDTHS[kind]))
+        for row, width in zip(scores, WIDTHS, strict=True):
+            row[max(start - width + 1, 0) : windows[-1].stop] = 0
+    return windows
+
+
+def confirm(cube: Cube, window: range, region: Mask) -> tuple[range, Mask] | None:
+    """The line near `window` that a small part of `region` shows best, and the parts with it."""
+    from scipy.ndimage import label  # slow to import, and few cubes come this far
+
+    parts, count = label(gaussian(region.astype(np.float32), 1.0) > 0.05)
+    parts = (parts * region).ravel()  # part 0 is the rest of the field
+    around = with_flanks(window, cube)
+    counts, exposure, background = sums = np.zeros((3, len(around), count + 1))
+    for channel, image in images(cube, around):
+        layers = image.counts, image.exposure_or_ones(), image.background_or_zeros()
+        sums[:, channel - around.start] = [np.bincount(parts, a.ravel(), count + 1) for a in layers]
+    source = exposure * fit_spectrum(*sums[..., 0])[:, None]
+    source *= np.maximum((counts - background).sum(axis=0), 1) / (source.sum(axis=0) + TINY)
+    areas = np.bincount(parts, minlength=count + 1)
+    small = areas <= LARGEST
+    small[0] = False
+    best, found = threshold(cube.shape), None
+    for width, start, part, score in _scan(counts, source + background, 0):
+        start += around.start
+        score -= EDGE_COST * np.sqrt(areas[part])
+        score *= small[part] & (start < window.stop) & (start + width > window.start)
+        if score.max(initial=0) > best:
+            best, first = score.max(), int(start[score.argmax()])
+            showing = part[(start == first) & (score > SUSPECT * threshold(cube.shape))]
+            found = range(first, first + width), np.isin(parts, showing).reshape(region.shape)
+    return found
+
+
+def _boxes(cells: Floats) -> Floats:
+    """Sums over every 2×2 cells, as `(channel, box)`."""
+    if cells.shape[1] > 1:
+        cells = cells[:, 1:] + cells[:, :-1]
+    if cells.shape[2] > 1:
+        cells = cells[:, :, 1:] + cells[:, :, :-1]
+    return cells.reshape(len(cells), -1)
+
+
+def _scan(
+    counts: NDArray[np.floating], model: NDArray[np.floating], first: int
+) -> Iterator[tuple[int, Indices, Indices, Doubles]]:
+    """For each width, the runs from `first` on that stand out: their start, box and surprise."""
+    depth = len(counts)
+    counted, modelled = np.zeros((2, depth + 1, counts.shape[1]))
+    for channel in range(depth):
+        np.add(counted[channel], counts[channel], out=counted[channel + 1])
+        np.add(modelled[channel], model[channel], out=modelled[channel + 1])
+    for width in WIDTHS:
+        sums = (counted[first + width :] - counted[first:-width])[:RUN]
+        start, box = np.divmod(np.flatnonzero(sums >= 4), counts.shape[1])  # fewer prove nothing
+        start += first
+        stop = start + width
+        inside, share = _sums(counted, modelled, start, stop, box)
+        total, whole = _sums(counted, modelled, start - FLANK, stop + FLANK, box)
+        expected = total * share / whole
+        sharp = inside > CONTRAST * expected
+        start, stop, box, inside, share, total, whole, expected = (
+            array[sharp] for array in (start, stop, box, inside, share, total, whole, expected)
+        )
+        score = surprise(inside, expected) + surprise(total - inside, total - expected)
+        # A hard or a soft continuum is no line: the excess must end on both sides.
+        line, continuum = inside / share, (total - inside) / (whole - share + TINY)
+        shoulder = continuum + SHOULDER * (line - continuum)
+        for side in ((start - max(width, 2), start), (stop, stop + max(width, 2))):
+            beside, beside_share = _sums(counted, modelled, *side, box)
+            score *= (beside_share > TINY) & (beside - np.sqrt(beside) < shoulder * beside_share)
+        yield width, start, box, score
+
+
+def _sums(
+    counted: Doubles, modelled: Doubles, start: Indices, stop: Indices, box: Indices
+) -> tuple[Doubles, Doubles]:
+    """The counts and the model in runs of channels, from their running sums."""
+    start, stop = np.maximum(start, 0), np.minimum(stop, len(counted) - 1)
+    model = modelled[stop, box] - modelled[start, box] + TINY
+    return counted[stop, box] - counted[start, box], model
+
+
+def find_region(inside: Planes, continuum: Floats, least: float) -> Mask:
+    """The pixels that hold the line, by mean-field rounds on a model of two phases."""
+    counts, exposure, background = inside
+    source = exposure * (continuum + np.float32(0.01) * continuum.mean() + TINY)
+    near = np.zeros(counts.shape, bool)
+    for _ in range(2):  # the field's spectrum holds the line too, so the continuum is rescaled
+        wanted = max((counts - background).sum(where=~near, dtype=np.float64), 1)
+        scale = wanted / (source.sum(where=~near, dtype=np.float64) or np.inf)
+        model = (source * np.float64(scale)).astype(np.float32) + background + np.float32(1e-6)
+        near = _near_excess(counts, model, least) & (exposure > 0)
+    chance = near.astype(np.float32)
+    for _ in range(ROUNDS):
+        # The line's level is that around its photons, or the empty margin would dilute it.
+        weight = chance * np.maximum(gaussian(chance * (counts - model), 1.5), 0)
+        excess = np.maximum(gaussian(weight * (counts - model), REACH), 0)
+        added = excess / (gaussian(weight * exposure, REACH) + TINY) * exposure
+        added = np.maximum(added, (CONTRAST - 1) * model)
+        odds = counts * np.log1p(added / model) - added + COHESION * (2 * gaussian(chance, 1.0) - 1)
+        chance = near * (1 + np.tanh(odds / 2)) / 2
+    return chance > 0.5
+
+
+def _near_excess(counts: Floats, model: Floats, least: float) -> Mask:
+    """The surroundings of significant excesses. A narrow one is not counted again as wide."""
+    found = np.zeros(counts.shape, bool)
+    for sigma in (0.7, 1.4, 2.8, 5.6):
+        area = np.float32(4 * np.pi * sigma**2)  # gives the smoothed counts Poisson's variance
+        seen, expected = (blur(array * ~found, sigma) * area for array in (counts, model))
+        found |= (seen > CONTRAST * expected) & (surprise(seen, expected) > SUSPECT * least)
+    return gaussian(found.astype(np.float32), 2.0) > 0.01
