@@ -68,7 +68,7 @@ def mirrored(index: int, size: int) -> int:
 
 
 @inlined
-def _add_pair(out: Floats, tap: np.float32, before: Floats, after: Floats) -> None:
+def add_pair(out: Floats, tap: np.float32, before: Floats, after: Floats) -> None:
     for i in range(out.size):
         out[i] += tap * (before[i] + after[i])
 
@@ -84,7 +84,7 @@ def _filter_middle(array: Floats, taps: Floats, step: int, out: Floats) -> None:
                     row[x] = taps[0] * centre[x]
                 for k in range(1, taps.size):
                     before, after = mirrored(i - k * step, size), mirrored(i + k * step, size)
-                    _add_pair(row, taps[k], array[o, before], array[o, after])
+                    add_pair(row, taps[k], array[o, before], array[o, after])
         return
     lines, results = array.reshape(outer, size), out.reshape(outer, size)
     margin = min((taps.size - 1) * step, size)
@@ -101,4 +101,4 @@ def _filter_middle(array: Floats, taps: Floats, step: int, out: Floats) -> None:
         for k in range(1, taps.size):
             shift = k * step % (2 * size)  # the mirrored line has this period
             shift = min(shift, 2 * size - shift)
-            _add_pair(row, taps[k], padded[margin - shift :], padded[margin + shift :])
+            add_pair(row, taps[k], padded[margin - shift :], padded[margin + shift :])

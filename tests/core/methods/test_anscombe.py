@@ -10,6 +10,7 @@ def test_the_inverse_of_the_mean_transform_is_the_mean(mean):
     counts = np.arange(5000)
     expected = poisson.pmf(counts, mean) @ anscombe.forward(counts)
     assert anscombe.inverse(expected) == pytest.approx(mean, rel=1e-3)
+    assert anscombe.expectation(mean) == pytest.approx(expected, rel=1e-5)
 
 
 def test_values_up_to_that_of_no_counts_give_zero():

@@ -17,7 +17,8 @@ Transform = Callable[[Floats], Floats]
 
 HIGH_PASS = np.array([1 - 3**0.5, 3**0.5 - 3, 3 + 3**0.5, -1 - 3**0.5]) / 32**0.5  # Daubechies 2
 MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
-EVEN_SIGMA = 4  # pixels: exposure and background are made even over about a training region
+EVEN_SIGMA = 12  # pixels: so wide that no pattern is left for a training region to smooth away
+ROUGH_SIGMA = 4  # pixels: the blur of the first, rough flux
 ROUNDS = 2  # the second replaces the blurred flux by the first one's estimate
 
 
@@ -81,7 +82,7 @@ def _flux(
         per_exposure(gaussian(layer * weight, EVEN_SIGMA), total)
         for layer in (weight, observation.background_or_zeros())
     )
-    flux = smoothed_flux(observation, EVEN_SIGMA)
+    flux = smoothed_flux(observation, ROUGH_SIGMA)
     for _ in range(ROUNDS):
         shift = mean_value(flux * exposure + background) - mean_value(observation.expected(flux))
         flux = per_exposure(inverse(shrink(values + shift, sigma)) - background, exposure)

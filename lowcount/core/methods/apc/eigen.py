@@ -5,7 +5,8 @@ import numpy as np
 from lowcount.core.methods.compiled import kernel
 from lowcount.core.methods.observation import Floats
 
-SWEEPS = 6  # Jacobi's method converges quadratically; a seventh changes no image
+MOST_SWEEPS = 15
+NEARLY_ORTHOGONAL = np.float32(1e-3)  # a squared cosine; convergence is quadratic from there
 
 
 @kernel
@@ -33,23 +34,29 @@ def principal_axes(matrices: Floats) -> None:
                 for x in range(lanes):
                     out[x] -= a[x] * b[x]
 
-    for _ in range(SWEEPS):
+    for _ in range(MOST_SWEEPS):
+        oblique = 0
         for p in range(size - 1):
             for q in range(p + 1, size):
-                _rotate(matrices[p], matrices[q], norms[p], norms[q], cosine, sine)
+                oblique += _rotate(matrices[p], matrices[q], norms[p], norms[q], cosine, sine)
+        if oblique == 0:
+            break
 
 
 @kernel
 def _rotate(
     first: Floats, second: Floats, norm1: Floats, norm2: Floats, cosine: Floats, sine: Floats
-) -> None:
-    """Make two rows orthogonal, and keep their squared norms up to date."""
+) -> int:
+    """Make two rows orthogonal and update their squared norms. Count the lanes far from it."""
     size, lanes = first.shape
     for x in range(lanes):
         sine[x] = 0
     for k in range(size):
         for x in range(lanes):
             sine[x] += first[k, x] * second[k, x]
+    oblique = 0
+    for x in range(lanes):
+        oblique += sine[x] * sine[x] > NEARLY_ORTHOGONAL * norm1[x] * norm2[x]
     for x in range(lanes):
         product, gap = sine[x], np.float32(0.5) * (norm2[x] - norm1[x])
         radius = np.sqrt(gap * gap + product * product) + np.float32(1e-30)
@@ -65,3 +72,4 @@ def _rotate(
             a, b = first[k, x], second[k, x]
             first[k, x] = cosine[x] * a - sine[x] * b
             second[k, x] = sine[x] * a + cosine[x] * b
+    return oblique

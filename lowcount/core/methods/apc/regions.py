@@ -1,8 +1,11 @@
 """Wiener shrinkage in the principal components of each region's patches (equations 7 and 8).
 
-A patch y with the region's mean patch m loses N (y − m), where N = Σ min(1, σ² / λ) u uᵀ over the
-eigenvectors u. Averaged over the 25 patches that hold a pixel, that is one 9×9 filter and a
-constant for the whole region, so no patch is ever projected.
+A patch y with the region's mean patch m loses N (y − m), where N = Σ min(1, r + r²) u uᵀ over the
+eigenvectors u, with r = σ² / λ. Averaged over the 25 patches that hold a pixel, that is one 9×9
+filter and a constant for the whole region, so no patch is ever projected.
+
+The paper has r alone. But sample eigenvalues of pure noise reach (1 + √(25/289))² σ² = 1.67 σ²
+(Marchenko and Pastur), and r + r² removes all up to 1.62 σ² while sparing strong components.
 """
 
 from math import ceil
@@ -23,7 +26,7 @@ ACROSS = TRAIN - PATCH + 1
 # rounded up to whole vectors.
 CORNERS, MIDDLE, FLAT = 384, 288, 512
 LANES = 128
-INFLATION = 1.2  # sample eigenvalues of pure noise spread above σ², so σ is taken this much higher
+TAPER = np.bartlett(KEPT + 2)[1:-1].astype(np.float32)  # fades a region into its neighbours
 RIDGE = 1e-4  # of a region's squared range: keeps the Cholesky factor real in float32
 
 
@@ -36,15 +39,15 @@ def shrink(image: Floats, sigma: float) -> Floats:
     removed = np.zeros_like(padded)
     places = np.indices((down, across)).reshape(2, -1).T * STEP
     for start in range(0, len(places), LANES):
-        _remove_noise(padded, places[start : start + LANES].copy(), INFLATION * sigma, removed)
+        _remove_noise(padded, places[start : start + LANES].copy(), sigma, removed)
     inside = removed[MARGIN : MARGIN + height, MARGIN : MARGIN + width]
     return image - inside / np.outer(_coverage(down, height), _coverage(across, width))
 
 
 def _coverage(regions: int, size: int) -> Floats:
-    """How many regions estimate each pixel of an axis."""
+    """The summed weight of the regions over each pixel of an axis."""
     starts = np.arange(regions * STEP) % STEP == 0
-    return np.convolve(starts, np.ones(KEPT))[(KEPT - STEP) // 2 :][:size].astype(np.float32)
+    return np.convolve(starts, TAPER)[(KEPT - STEP) // 2 :][:size].astype(np.float32)
 
 
 def _remove_noise(padded: Floats, places: np.ndarray, sigma: float, removed: Floats) -> None:
@@ -54,7 +57,7 @@ def _remove_noise(padded: Floats, places: np.ndarray, sigma: float, removed: Flo
     axes = np.zeros((PIXELS, PIXELS, lanes), np.float32)
     _covariances(padded, places, regions, ranges, means, axes)
     principal_axes(axes)
-    # Beyond twice the range every component goes, so the cap only prevents overflow.
+    # From TRAIN times the range every component goes, so the cap only prevents overflow.
     noise = np.minimum(sigma / ranges.astype(np.float64), TRAIN).astype(np.float32) ** 2
     _apply(regions, ranges, places, *_filters(axes, means, noise), removed)
 
@@ -120,7 +123,8 @@ def _filters(axes: Floats, means: Floats, noise: Floats) -> tuple[Floats, Floats
                 mean[x] += axis[i, x] * means[i, x]
         for x in range(lanes):
             eigenvalue = max(weight[x] - np.float32(RIDGE), noise[x], np.float32(1e-30))
-            weight[x] = noise[x] / eigenvalue / (weight[x] * np.float32(PIXELS))
+            ratio = noise[x] / eigenvalue
+            weight[x] = min(ratio + ratio * ratio, np.float32(1)) / (weight[x] * np.float32(PIXELS))
         for i in range(PIXELS):
             for x in range(lanes):
                 scaled[x] = weight[x] * axis[i, x]
@@ -156,4 +160,4 @@ def _apply(
         for y in range(KEPT):
             row = removed[places[lane, 0] + PATCH - 1 + y, places[lane, 1] + PATCH - 1 :]
             for x in range(KEPT):
-                row[x] += ranges[lane] * noise[y * TRAIN + x]
+                row[x] += ranges[lane] * TAPER[y] * TAPER[x] * noise[y * TRAIN + x]

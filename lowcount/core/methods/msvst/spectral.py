@@ -60,7 +60,7 @@ def _group_levels(
     near = range(max(channels.start - reach, 0), min(channels.stop + reach, cube.shape[0]))
     shape = len(channels), scales, *cube.shape[1:]
     weights = np.zeros((2, len(near), len(channels), scales), np.float32)
-    noises = []
+    noises: list[tuple[Doubles, Doubles] | None] = []
     for index, channel in enumerate(channels):
         others = np.arange(max(channel - reach, 0), min(channel + reach + 1, cube.shape[0]))
         flux, counts = spectra[:, others]
@@ -98,7 +98,8 @@ def _taps(channel: int, scale: int, others: np.ndarray, size: int) -> Doubles:
     """The weights of `others` in the approximation of `channel`, on a mirrored spectrum."""
     taps = scaling_function(scale)
     places = (channel + np.arange(taps.size) - taps.size // 2) % (2 * size)
-    return np.bincount(np.minimum(places, 2 * size - 1 - places) - others[0], taps, others.size)
+    places = np.minimum(places, 2 * size - 1 - places) - others[0]
+    return np.bincount(places, taps, others.size).astype(np.float64)
 
 
 @kernel

@@ -1,12 +1,13 @@
 """The Non-Local Means Poisson Filter of Jin, Grama and Liu."""
 
-from math import ceil
+from math import ceil, log
 from typing import Literal
 
 import numpy as np
 from pydantic import Field, field_validator
 
 from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed, each_channel
+from lowcount.core.methods.nlmpf.losses import restore_losses
 from lowcount.core.methods.nlmpf.means import box_mean, nonlocal_flux
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import filter_plane, gaussian_taps, per_exposure
@@ -23,7 +24,7 @@ class NlmpfOptions(Options):
     """Full width of the patches that are compared, odd."""
     patch_kernel: Literal["nested", "gaussian", "rectangular"] = "nested"
     """How the pixels of a patch are weighted; `nested` is the paper's mean of box filters."""
-    mu: float = Field(0.15, ge=1e-6, le=1e6)
+    mu: float = Field(0.2, ge=1e-6, le=1e6)
     """Bandwidth of the weights, in units of the noise. More smooths more."""
     blur_size: int | None = Field(None, ge=1, le=101)
     """Full width of the second step's blur, odd; 1 turns it off. By default it fits its sigma."""
@@ -46,10 +47,11 @@ def _denoise(
     level = _count_level(observation)
     if level == 0:
         return Estimate(observation.keep_counts(observation.counts))
-    search = options.search or min(2 * round(3 + 2 / level**0.5) + 1, WIDEST_SEARCH)
+    # Both widths grow slowly as photons get scarce: fitted on simulations from 0.1 to 100 counts.
+    search = options.search or min(max(2 * round(5.2 - 0.4 * log(level)) + 1, 7), WIDEST_SEARCH)
     sigma = options.blur_sigma
     if sigma is None:
-        sigma = round(min(1 / level**0.35, WIDEST_BLUR), 2)
+        sigma = round(min(max(1.05 - 0.3 * log(level), 0), WIDEST_BLUR), 2)
     size = options.blur_size or _blur_size(sigma)
 
     flux = nonlocal_flux(observation, search, options.patch, options.patch_kernel, options.mu)
@@ -58,7 +60,7 @@ def _denoise(
         faint = box_mean(observation.expected(flux), search) < options.blur_below
         blurred = np.where(faint, blurred, flux)
     notes = {"search": search, "blur_size": size, "blur_sigma": sigma}
-    return Estimate(observation.keep_counts(blurred), notes=notes)
+    return Estimate(observation.keep_counts(restore_losses(blurred, observation)), notes=notes)
 
 
 def _count_level(observation: Observation) -> float:

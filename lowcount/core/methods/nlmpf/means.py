@@ -12,9 +12,10 @@ import numpy as np
 
 from lowcount.core.methods.compiled import fast_exp, inlined, kernel
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import filter_plane, gaussian_taps, per_exposure
+from lowcount.core.methods.smoothing import add_pair, filter_plane, gaussian_taps, per_exposure
 
 TINY = np.float32(1e-20)
+VECTOR = 32  # floats in a turn of a compiled loop; a remainder costs as much as the rest of a row
 
 
 def box_mean(image: Floats, width: int) -> Floats:
@@ -60,26 +61,33 @@ def _patch_sums(
     """Σ κ × terms along row `y`. It takes two passes for each ring of the patch, and subtracts
     nothing, so that a very bright pixel leaves no rounding error in its row."""
     radius = taps.size - 1
-    width = out.size + 2 * radius
-    column, centre, outer = work[0], terms[y], work[radius + 1]
+    width, outer = _whole_vectors(out.size + 2 * radius), work[radius + 1]
     for x in range(width):
-        column[x] = taps[0] * centre[x]
+        work[0, x] = taps[0] * terms[y, x]
         outer[x] = 0
     for j in range(1, radius + 1):
-        inner, column, above, below, tap = work[j - 1], work[j], terms[y - j], terms[y + j], taps[j]
-        for x in range(width):
-            column[x] = inner[x] + tap * (above[x] + below[x])
+        _widen(work[j], work[j - 1], taps[j], terms[y - j], terms[y + j], width)
     for x in range(out.size):
         out[x] = 0
     for j in range(radius, -1, -1):
-        column, share = work[j], shares[j]
-        if share > 0:
-            for x in range(width):
-                outer[x] += share * column[x]
-        left, right = outer[radius - j :], outer[radius + j :]
+        share, column = shares[j], work[j]
+        for x in range(width if share > 0 else 0):
+            outer[x] += share * column[x]
         tap = taps[j] if j else np.float32(0.5) * taps[0]
-        for x in range(out.size):
-            out[x] += tap * (left[x] + right[x])
+        add_pair(out, tap, outer[radius - j :], outer[radius + j :])
+
+
+@inlined
+def _widen(
+    out: Floats, inner: Floats, tap: np.float32, above: Floats, below: Floats, width: int
+) -> None:
+    for x in range(width):
+        out[x] = inner[x] + tap * (above[x] + below[x])
+
+
+@inlined
+def _whole_vectors(length: int) -> int:
+    return (length + VECTOR - 1) // VECTOR * VECTOR
 
 
 @inlined
@@ -116,9 +124,11 @@ def _accumulate(
     radius = taps.size - 1
     margin = reach + radius
     source, exposure, variance = maps[0], maps[1], maps[2]
-    squares, noises = np.empty_like(source), np.empty_like(source)
-    work = np.empty((radius + 2, source.shape[1]), np.float32)
-    lines = np.empty((2, width + reach), np.float32)
+    columns = _whole_vectors(_whole_vectors(width + reach) + 2 * radius)
+    squares = np.zeros((len(source), columns), np.float32)
+    noises = np.zeros_like(squares)
+    work = np.empty((radius + 2, columns), np.float32)
+    lines = np.empty((2, columns), np.float32)
     for dy in range(reach + 1):
         for dx in range(-reach if dy else 1, reach + 1):
             lead, span = max(dx, 0), width + abs(dx)
@@ -135,6 +145,7 @@ def _accumulate(
                 else:
                     for x in range(span + 2 * radius):
                         square[x] = (a[x] - b[x]) * (a[x] - b[x])
+            span = _whole_vectors(span)
             distance, noise = lines[0, :span], lines[1, :span]
             for y in range(-dy, height):
                 row = margin + y

@@ -1,0 +1,48 @@
+"""Give back the counts that the filter loses.
+
+Empty patches resemble each other more than patches with photons do, so below a count a pixel the
+weighted means fall short by up to a sixth. Scaling the whole image up would also raise the light
+that the blur spills round each source. Instead the faint sky gets a share evenly, and the rest goes
+where the estimate is short of the counts.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.smoothing import smoothed_flux
+
+# Chosen on simulations of sources, ridges and photographs.
+SKY_SIGMA, SHORTFALL_SIGMA = 12, 2  # pixels
+SKY_SHARE = 0.5
+MOST_SKY_GAIN = 0.5  # so that what a bright source loses cannot flood the sky
+OUTSIDE = 0.1  # of the mean flux: anything fainter is taken to be outside the field of view
+
+
+def restore_losses(flux: Floats, observation: Observation) -> Floats:
+    """`flux`, raised until it explains as many counts as were seen."""
+    flux = np.maximum(flux, 0)
+    exposure, expected = observation.exposure_or_ones(), observation.expected(flux)
+    lost = float(observation.counts.sum(dtype=np.float64) - expected.sum(dtype=np.float64))
+    if lost <= 0:
+        return flux
+
+    def counts_of(part: Floats) -> float:
+        return float((part * exposure).sum(dtype=np.float64))
+
+    sky = np.maximum(smoothed_flux(observation, SKY_SIGMA), 0)
+    sky = np.minimum(sky, _sky_level(sky[exposure > 0]))
+    shortfall = np.maximum(
+        smoothed_flux(replace(observation, background=expected), SHORTFALL_SIGMA), 0
+    )
+    shortfall *= np.sqrt(flux)
+    to_sky = min(SKY_SHARE * lost, MOST_SKY_GAIN * counts_of(sky))
+    for part, counts in ((sky, to_sky), (shortfall, lost - to_sky)):
+        if (total := counts_of(part)) > 0:
+            flux += part * np.float64(counts / total)
+    return flux
+
+
+def _sky_level(sky: Floats) -> np.float32:
+    return np.float32(np.median(sky[sky >= OUTSIDE * sky.mean()]))
