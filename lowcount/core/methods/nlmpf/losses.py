@@ -17,6 +17,7 @@ from lowcount.core.methods.smoothing import smoothed_flux
 SKY_SIGMA, SHORTFALL_SIGMA = 12, 2  # pixels
 SKY_SHARE = 0.5
 MOST_SKY_GAIN = 0.5  # so that what a bright source loses cannot flood the sky
+FAINTEST_SKY = np.float32(0.25)  # of the sky's level: below it the even share fades out
 OUTSIDE = 0.1  # of the mean flux: anything fainter is taken to be outside the field of view
 
 
@@ -32,7 +33,7 @@ def restore_losses(flux: Floats, observation: Observation) -> Floats:
         return float((part * exposure).sum(dtype=np.float64))
 
     sky = np.maximum(smoothed_flux(observation, SKY_SIGMA), 0)
-    sky = np.minimum(sky, _sky_level(sky[exposure > 0]))
+    sky = np.minimum(sky / FAINTEST_SKY, _sky_level(sky[exposure > 0]))
     shortfall = np.maximum(
         smoothed_flux(replace(observation, background=expected), SHORTFALL_SIGMA), 0
     )

@@ -56,12 +56,12 @@ def patch_weights(name: str, radius: int) -> tuple[Floats, Floats]:
 
 @kernel
 def _patch_sums(
-    terms: Floats, y: int, taps: Floats, shares: Floats, work: Floats, out: Floats
+    terms: Floats, y: int, taps: Floats, shares: Floats, work: Floats, outer: Floats, out: Floats
 ) -> None:
     """Σ κ × terms along row `y`. It takes two passes for each ring of the patch, and subtracts
     nothing, so that a very bright pixel leaves no rounding error in its row."""
     radius = taps.size - 1
-    width, outer = _whole_vectors(out.size + 2 * radius), work[radius + 1]
+    width = _whole_vectors(out.size + 2 * radius)
     for x in range(width):
         work[0, x] = taps[0] * terms[y, x]
         outer[x] = 0
@@ -70,9 +70,9 @@ def _patch_sums(
     for x in range(out.size):
         out[x] = 0
     for j in range(radius, -1, -1):
-        share, column = shares[j], work[j]
-        for x in range(width if share > 0 else 0):
-            outer[x] += share * column[x]
+        if shares[j] > 0:
+            column = work[j, :width]  # as two halves, since this form of the loop vectorises
+            add_pair(outer[:width], np.float32(0.5) * shares[j], column, column)
         tap = taps[j] if j else np.float32(0.5) * taps[0]
         add_pair(out, tap, outer[radius - j :], outer[radius + j :])
 
@@ -127,7 +127,8 @@ def _accumulate(
     columns = _whole_vectors(_whole_vectors(width + reach) + 2 * radius)
     squares = np.zeros((len(source), columns), np.float32)
     noises = np.zeros_like(squares)
-    work = np.empty((radius + 2, columns), np.float32)
+    work = np.empty((radius + 1, columns), np.float32)
+    outer = np.empty(columns, np.float32)
     lines = np.empty((2, columns), np.float32)
     for dy in range(reach + 1):
         for dx in range(-reach if dy else 1, reach + 1):
@@ -149,9 +150,9 @@ def _accumulate(
             distance, noise = lines[0, :span], lines[1, :span]
             for y in range(-dy, height):
                 row = margin + y
-                _patch_sums(squares, row, taps, shares, work, distance)
+                _patch_sums(squares, row, taps, shares, work, outer, distance)
                 if uneven:
-                    _patch_sums(noises, row, taps, shares, work, noise)
+                    _patch_sums(noises, row, taps, shares, work, outer, noise)
                     for x in range(span):
                         distance[x] /= max(noise[x], TINY)
                 for x in range(span):
