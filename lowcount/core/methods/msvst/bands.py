@@ -69,30 +69,28 @@ class Band:
 
 
 def bands(levels: Levels, scales: int) -> Iterator[Band]:
-    """Every band, the coarse one last. Two spatial scales are in memory at a time."""
+    """Every band, the coarse one last. An approximation is dropped after its last use."""
     shape = levels.images[0].counts.shape
     deviations = starlet.inverse_deviations(shape, scales)
     moments = np.column_stack([levels.covariance.diagonal(), levels.skew])
 
-    def approximations(images: list[Observation], scale: int) -> list[Approximation]:
-        taus = moments * starlet.moments(scale, len(shape))
-        return [Approximation(image, starlet.offset(taus[k])) for k, image in enumerate(images)]
+    def approximation(image: Observation, scale: int, level: int) -> Approximation:
+        tau = moments[level] * starlet.moments(scale, len(shape))
+        return Approximation(image, starlet.offset(tau))
 
-    fine = approximations(levels.images, 0)
-    for scale in range(scales + 1):
-        spatial = [(1, fine)]
-        if scale < scales:
-            smooth = partial(starlet.smooth, scale=scale)
-            fine = approximations([each.smoothed.map(smooth) for each in fine], scale + 1)
-            spatial.append((-1, fine))
-        for level in range(len(fine)):
-            spectral = [(1, level), (-1, level + 1)][: len(fine) - level]
-            variance = sum(
-                a * b * levels.covariance[i, k] for a, i in spectral for b, k in spectral
-            )
-            factor = np.float32(variance**-0.5 if variance > starlet.NO_VARIANCE else 0)
-            corners = [(a * b, row[k]) for a, row in spatial for b, k in spectral]
-            yield Band(scale, level, corners, deviations[scale] * factor)
+    held = {(0, k): approximation(image, 0, k) for k, image in enumerate(levels.images)}
+    for scale, level in np.ndindex(scales + 1, len(moments)):
+        spatial = [(1, scale), (-1, scale + 1)][: scales + 1 - scale]
+        spectral = [(1, level), (-1, level + 1)][: len(moments) - level]
+        for _, k in spectral:
+            if scale < scales and (scale + 1, k) not in held:
+                image = held[scale, k].smoothed.map(partial(starlet.smooth, scale=scale))
+                held[scale + 1, k] = approximation(image, scale + 1, k)
+        variance = sum(a * b * levels.covariance[i, k] for a, i in spectral for b, k in spectral)
+        factor = np.float32(variance**-0.5 if variance > starlet.NO_VARIANCE else 0)
+        corners = [(a * b, held[j, k]) for a, j in spatial for b, k in spectral]
+        yield Band(scale, level, corners, deviations[scale] * factor)
+        del held[scale, level]
 
 
 def _signed_sum(terms: list[tuple[int, Floats]]) -> Floats:

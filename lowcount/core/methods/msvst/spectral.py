@@ -87,6 +87,7 @@ def _group_levels(
             if array is not None and total is not None:
                 rows = weight.reshape(len(near), -1)[start - near.start :]
                 _add_channels(array.reshape(len(array), -1), rows, total.reshape(rows.shape[1], -1))
+    del slab
     for index, noise in enumerate(noises):
         if noise is None:
             yield Levels.alone(own[index])
