@@ -95,5 +95,5 @@ APC = Method(
     denoise=each_channel(_denoise),
     halo=lambda options: 2 * TRAIN,
     takes_counts=lambda options: options.noise == "poisson",
-    references=("Muresan and Parks, Adaptive principal components and image denoising",),
+    references=("Muresan and Parks (2003), Adaptive principal components and image denoising",),
 )

@@ -93,5 +93,8 @@ NLMPF = Method(
     options=NlmpfOptions,
     denoise=each_channel(_denoise),
     halo=_halo,
-    references=("Jin, Grama and Liu, the Non-Local Means Poisson Filter",),
+    references=(
+        "Jin, Grama and Liu (2013), A non-local means filter for removing the Poisson "
+        "noise, arXiv:1309.4151",
+    ),
 )

@@ -18,7 +18,7 @@ from lowcount.core.methods.nlpca.misfits import mend_misfits
 from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings_at
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.nlpca.pca import fit_clusters
-from lowcount.core.methods.nlpca.stabilised import stabilised_layers, stabilised_mean
+from lowcount.core.methods.nlpca.stabilised import stabilised_layers
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import gaussian
 
@@ -139,7 +139,7 @@ def _refined(
         layers = _layers(bins, flux, settings.poisson)
         rival = np.full(len(labels), np.inf, np.float32)
         if contest:
-            values = coarser if settings.poisson else stabilised_mean(coarser)
+            values = coarser if settings.poisson else anscombe.expectation(coarser)
             loss = losses(layers[:, None], values.reshape(1, -1), settings.poisson)
             rival = patches.sums(loss.reshape(shape)) - margin
         fits, weights = fit_clusters(layers, patches, labels, rival, settings, rng)
