@@ -52,9 +52,11 @@ def denoise_channels(cube: Cube, channels: range, prepared: Prepared, seed: Seed
         candidates = sources(image, flux, shared.totals[channel], weights, seed.child(channel))
         for weight, candidate in zip(weights[weights > 0], candidates, strict=True):
             source += np.float32(weight) * candidate
+        if lines.line[channel] >= 0:
+            image = cube.read(channel, channel + 1)[0]
+            source = lines.restore(channel, image, source)
         source = restore_residuals(image, source, threshold(cube.shape))
-        estimate = source if image.background is None else source + image.background
-        intensity[channel - channels.start] = lines.restore(cube, channel, estimate)
+        intensity[channel - channels.start] = source + image.background_or_zeros()
     return Estimate(intensity)
 
 

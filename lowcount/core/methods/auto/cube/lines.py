@@ -71,14 +71,11 @@ class Lines:
 
         return Cube(cube.shape, read) if len(self.regions) else cube
 
-    def restore(self, cube: Cube, channel: int, intensity: Floats) -> Floats:
-        """Put the line of `channel`, if it has one, into an estimate of the hidden cube."""
+    def restore(self, channel: int, image: Observation, source: Floats) -> Floats:
+        """Put the line of `channel` into the source's counts, as estimated without it."""
         line = self.line[channel]
-        if line < 0:
-            return intensity
-        image = cube.read(channel, channel + 1)[0]
-        own = image.expected(self.shapes[line] * np.float32(self.profile[channel]))
-        return np.where(self.regions[line], own, intensity)
+        own = self.shapes[line] * np.float32(self.profile[channel]) * image.exposure_or_ones()
+        return np.where(self.regions[line], own, source)
 
     def notes(self) -> list[dict[str, object]]:
         return [{"channels": list(window), "pixels": int(region.sum())} for window, region in self]

@@ -19,7 +19,7 @@ CLASSES = 3  # of channels with a blend of their own, each 4 times fainter than 
 SAMPLE = 3  # channels scored in each class
 SAMPLE_PIXELS = 1 << 18  # fewer are scored where they would hold more than this
 LEAST_WEIGHT = 0.05  # a candidate with less is not worth computing
-EVIDENCE = 2.0  # nats by which a blend must beat the shared model alone
+EVIDENCE = 5.0  # nats by which a blend must beat the shared model alone
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,15 @@ from lowcount.core.methods.auto.blend import Doubles
 WIDEST = 256  # channels; a wider kernel costs much and finds nothing that this one misses
 NOISE = 2.5  # mean squared residuals below this, in units of their variance, are left alone
 SINGLE_NOISE = 6.0  # the same for one channel, where there is no mean to steady the square
+WINDOW = 3  # that mean is over this many kernel widths
 LEAST_RATIO = 0.05  # one correction never dims a channel further, so the flux stays positive
 
 
 def fit_spectrum(counts: Doubles, exposure: Doubles, background: Doubles) -> Doubles:
     """The positive flux of each channel, where `counts ~ Poisson(exposure * flux + background)`.
 
-    It starts flat and takes up the residuals at ever finer widths, each with the Wiener gain
-    that their local power supports.
+    It starts flat and takes up the residuals at ever finer widths, each as far as
+    their local power exceeds the noise.
     """
     source = max(counts.sum() - background.sum(), 0.01 * counts.sum(), 1e-3)
     flux = np.full(len(counts), source / (exposure.sum() or 1))
@@ -37,8 +38,9 @@ def _correction(
     model = source + background
     residual = smooth(counts - model)
     squares = residual**2 / (smooth((model + counts) / 2, weights**2) + 0.5)
-    power = smooth(squares) / smooth(np.ones_like(model))
-    gain = 1 - noise / np.maximum(power, noise)
+    window = np.repeat(weights, WINDOW) if len(weights) > 1 else weights
+    power = smooth(squares, window) / smooth(np.ones_like(model), window)
+    gain = 1 - (noise / np.maximum(power, noise)) ** 2
     around = smooth(source)
     change = np.divide(gain * residual, around, out=np.zeros_like(model), where=around > 0)
     return np.maximum(1 + change, LEAST_RATIO)

@@ -12,7 +12,7 @@ from lowcount.core.methods.auto.cube.planes import TINY
 from lowcount.core.methods.auto.cube.selection import ODDS, thinned
 from lowcount.core.methods.auto.cube.shared import COLOURS, Outline, Shared
 from lowcount.core.methods.interface import Seed
-from lowcount.core.methods.observation import Cube, Floats
+from lowcount.core.methods.observation import Cube, Floats, Observation
 
 LOST = 0.1  # the share of a line that the shared model may miss
 GAINED = 0.05  # and the share that it may add to the region's other channels
@@ -36,19 +36,20 @@ def vet_lines(cube: Cube, lines: Lines, bands: NDArray[np.int64], seed: Seed) ->
     return kept
 
 
-def _expected(shared: Shared, cube: Cube, channels: range) -> Iterator[tuple[int, Floats, Floats]]:
+def _sources(
+    shared: Shared, cube: Cube, channels: range
+) -> Iterator[tuple[int, Observation, Floats]]:
     for channel, image, flux in shared.fluxes(cube, channels):
-        source = scaled(flux * image.exposure_or_ones(), shared.totals[channel])
-        yield channel, image.counts, source + image.background_or_zeros()
+        yield channel, image, scaled(flux * image.exposure_or_ones(), shared.totals[channel])
 
 
 def _distorts(shared: Shared, cube: Cube, window: range, region: Mask) -> bool:
     line, flanks = sums = np.zeros((2, 3))
-    for channel, counts, expected in _expected(shared, cube, with_flanks(window, cube)):
+    for channel, image, source in _sources(shared, cube, with_flanks(window, cube)):
         sums[int(channel not in window)] += (
-            counts.sum(where=region, dtype=np.float64),
-            expected.sum(where=region, dtype=np.float64),
-            expected.sum(dtype=np.float64),
+            (image.counts - image.background_or_zeros()).sum(where=region, dtype=np.float64),
+            source.sum(where=region, dtype=np.float64),
+            source.sum(dtype=np.float64),
         )
     excess = line[0] - flanks[0] * line[2] / (flanks[2] + TINY)
     return bool(line[0] - line[1] > LOST * excess or flanks[1] > (1 + GAINED) * flanks[0])
@@ -57,9 +58,11 @@ def _distorts(shared: Shared, cube: Cube, window: range, region: Mask) -> bool:
 def _predicts_better(shared: Shared, line: Lines, given: Cube, cube: Cube) -> bool:
     ((window, region),) = line
     gain = variance = 0.0
-    for channel, counts, expected in _expected(shared, given, window):
-        joint, apart = expected[region], line.restore(given, channel, expected)[region]
-        held_out = (cube.read(channel, channel + 1).counts[0] - counts)[region]
+    for channel, image, source in _sources(shared, given, window):
+        background = image.background_or_zeros()
+        joint = (source + background)[region]
+        apart = (line.restore(channel, image, source) + background)[region]
+        held_out = (cube.read(channel, channel + 1).counts[0] - image.counts)[region]
         floor = np.float32(0.01) * joint.mean() + TINY
         logs = np.log(joint + floor, dtype=np.float64) - np.log(apart + floor, dtype=np.float64)
         gain += held_out @ logs - ODDS * (joint - apart).sum(dtype=np.float64)
