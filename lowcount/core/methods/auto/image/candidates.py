@@ -1,0 +1,67 @@
+"""The estimates that are blended."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lowcount.core.methods.auto.blend import Doubles
+from lowcount.core.methods.auto.image.adaptive import adaptive_flux, flat_flux, sharpened
+from lowcount.core.methods.auto.image.groups import refine
+from lowcount.core.methods.nlpca.options import NlpcaOptions
+from lowcount.core.methods.nlpca.scales import choose_scales, fit_flux
+from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.smoothing import smoothed_flux
+
+GAUSSIAN_SIGMAS = (0.5, 1.5, 4, 12)
+SHARPENED_SIGMAS = (1, 2)
+GROUP_WIDTHS = (4, 3, 2, 1)
+
+# The weight that a family of candidates has, in proportion, until held-out photons say otherwise.
+TRUST = {"flat": 0.1, "gaussian": 0.1, "sharpened": 0.1, "adaptive": 0.4, "nlpca": 1, "groups": 1}
+GUIDES = ("adaptive keen", "nlpca", "groups 1")  # unlike each other, and good in most places
+
+
+def candidates(
+    observation: Observation, rng: np.random.Generator, *, quick: bool
+) -> dict[str, Floats]:
+    """Each candidate's expected counts. `quick` leaves out those that work on patches."""
+    return {name: observation.keep_counts(flux) for name, flux in _fluxes(observation, rng, quick)}
+
+
+def prior_weights(names: list[str]) -> Doubles:
+    trust = np.array([TRUST[name.split()[0]] for name in names], np.float64)
+    return trust / trust.sum()
+
+
+def consensus(estimates: dict[str, Floats]) -> Floats:
+    """Expected counts good enough to tell sources from sky before any weights are known."""
+    return np.mean([estimates[name] for name in GUIDES if name in estimates], axis=0)
+
+
+def _fluxes(
+    observation: Observation, rng: np.random.Generator, quick: bool
+) -> Iterator[tuple[str, Floats]]:
+    yield "flat", flat_flux(observation)
+    for sigma in GAUSSIAN_SIGMAS:
+        yield f"gaussian {sigma}", smoothed_flux(observation, sigma)
+    yield "adaptive cautious", adaptive_flux(observation, window=5, noise=1.6)
+    flux = adaptive_flux(observation, window=2.5, noise=1.2)
+    yield "adaptive keen", flux
+    for sigma in SHARPENED_SIGMAS:
+        yield f"sharpened {sigma}", sharpened(observation, flux, sigma)
+    if quick:
+        return
+    flux = _nlpca(observation, rng)
+    yield "nlpca", flux
+    for width in GROUP_WIDTHS:
+        flux = refine(observation, flux, width, widest=width == GROUP_WIDTHS[0])
+        yield f"groups {width}", flux
+
+
+def _nlpca(observation: Observation, rng: np.random.Generator) -> Floats:
+    band = observation.map(lambda array: array[None])
+    photons = band.counts.sum(dtype=np.float64)
+    scales = choose_scales(
+        band.counts.shape, photons, NlpcaOptions.model_validate({}), poisson=True
+    )
+    return fit_flux(band, scales, rng).flux[0]
