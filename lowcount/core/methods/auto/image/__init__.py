@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from math import ceil
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lowcount.core.methods.auto.blend import held_out_score
 from lowcount.core.methods.auto.image.adaptive import flat_flux
@@ -22,6 +23,8 @@ PARTS = 5  # one part of the photons is held out at a time
 ENOUGH_PHOTONS = 6000  # held out in all; a faint image holds out further parts in turn
 MOST_TURNS = 3
 MOST_PIXELS = 1 << 20  # in all turns together, unless there is only one
+ENOUGH_PIXELS = 40_000  # with held-out photons; a sample of this many settles the weights
+STRIP = 64  # rows. The sample is of strips, wide enough that their seams count for little.
 
 _THINNING, _TRIAL, _FINAL = range(3)
 
@@ -86,9 +89,19 @@ def _try(
     kept: Observation, held_out: Floats, rng: np.random.Generator, quick: bool
 ) -> tuple[Trial, dict[str, float]]:
     """How the candidates from the `kept` photons predict the others, and the score of each."""
+    rows = _sampled_rows(held_out)
+    kept, held_out = kept.map(lambda array: array[rows]), held_out[rows]
     estimates = candidates(kept, rng, quick=quick)
     shares = memberships(kept, consensus(estimates))
     for estimate in estimates.values():
         estimate /= PARTS - 1
     scores = {name: held_out_score(estimate, held_out) for name, estimate in estimates.items()}
-    return Trial.of(list(estimates.values()), shares, held_out, rng), scores
+    return Trial.of(list(estimates.values()), shares, held_out), scores
+
+
+def _sampled_rows(held_out: Floats) -> NDArray[np.bool_]:
+    """Every so many strips of a bright image, and all of a faint one."""
+    strips = np.arange(len(held_out)) // STRIP
+    lit = np.count_nonzero(held_out, axis=1)
+    step = max(lit.sum() // ENOUGH_PIXELS, 1)
+    return strips % step == np.bincount(strips % step, lit).argmax()

@@ -8,7 +8,7 @@ from lowcount.core.methods.auto.image.bins import binned
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import gaussian_taps
 
-SURPRISE = 7  # nats: each test is passed by chance less often than exp(-SURPRISE)
+SURPRISE = 8  # nats. Under one blank field in a thousand then shows anything in any test.
 
 
 def deviance(counts: Floats, model: Floats) -> Floats:

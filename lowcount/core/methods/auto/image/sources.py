@@ -7,7 +7,7 @@ import numpy as np
 
 from lowcount.core.methods.auto.image.evidence import SURPRISE, deviance, kernel_area
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import gaussian, smoothed_flux
+from lowcount.core.methods.smoothing import gaussian, gaussian_taps, smoothed_flux
 
 SIGMAS = (0.4, 0.7, 1, 1.4, 2, 2.8, 4)  # pixels, of the matched filters
 WIDER = 5.6  # what stands out more at this width is not compact
@@ -16,7 +16,7 @@ APERTURE = 3  # likewise, the radius that holds 99% of a Gaussian
 NARROWEST = 0.7  # the least width that sets an aperture
 RIM = 1.4  # aperture radii, out to which the sky next to a source is read
 ALONE = 0.3  # of a source's height: a rim that rises further is a ridge or a neighbour
-CORE = 3  # missing counts go in under exp(-CORE r²), with r in aperture radii
+CORE = APERTURE**2 / 2  # missing counts go in under the filter: exp(-CORE r²), r in aperture radii
 
 
 class Source(NamedTuple):
@@ -34,13 +34,16 @@ def find_sources(observation: Observation) -> list[Source]:
         sky = np.maximum(smoothed_flux(observation, SURROUND * max(sigma, 1)), 0)
         counts = gaussian(observation.counts, sigma) * area
         model = gaussian(observation.expected(sky), sigma) * area
-        least = 2 * (log(max(counts.size / area.max(), 1)) + SURPRISE + 1)
+        least = 2 * (log(max(counts.size / area.max(), 1)) + SURPRISE)
         # The deviance is below χ², which is the cheaper.
         pixels = np.flatnonzero(counts - model > np.sqrt(least * model))
         seen, sky = counts.ravel()[pixels], model.ravel()[pixels]
         # This is largest where the filter is as wide as the source.
         response = (seen - sky) / np.sqrt(area.ravel()[pixels])
-        better = (deviance(seen, sky) > least) & (response > best.ravel()[pixels])
+        # Bennett's bound: a photon at the filter's centre counts for more than one.
+        most = area.max() * gaussian_taps(sigma, ceil(4 * sigma))[0] ** 2
+        power = deviance(sky + most * (seen - sky), sky) / most**2
+        better = (power > least) & (response > best.ravel()[pixels])
         best.ravel()[pixels[better]], widths.ravel()[pixels[better]] = response[better], sigma
     ys, xs = np.nonzero((best == _largest_around(best)) & (best > 0) & (widths < np.float32(WIDER)))
     order = np.argsort(best[ys, xs], kind="stable")

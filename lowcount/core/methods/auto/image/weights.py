@@ -10,7 +10,6 @@ from lowcount.core.methods.observation import Floats
 # Held-out gains on real images move by about 0.0005 nats over a factor of two in either of these.
 PRIOR_PHOTONS = 3  # the strength of the Dirichlet prior
 DOUBT = 0.7  # standard errors of its advantage that a candidate forfeits, since some win by luck
-MOST_PIXELS = 40_000  # with held-out photons, beyond which a sample settles the weights as well
 STEPS = 40
 CONVERGED = 0.01  # nats still to gain
 
@@ -27,15 +26,9 @@ class Trial(NamedTuple):
     """`(region, candidate)`: the counts expected in all pixels, the empty ones too."""
 
     @classmethod
-    def of(
-        cls, predictions: list[Floats], shares: Floats, counts: Floats, rng: np.random.Generator
-    ) -> "Trial":
+    def of(cls, predictions: list[Floats], shares: Floats, counts: Floats) -> "Trial":
         counts = counts.ravel()
-        lit = counts > 0
-        if np.count_nonzero(lit) > MOST_PIXELS:
-            sample = rng.random(counts.size, np.float32) < MOST_PIXELS / np.count_nonzero(lit)
-            shares, lit = shares * sample, lit & sample
-        pixels = np.flatnonzero(lit)
+        pixels = np.flatnonzero(counts)
         floor = np.float32(FLAT_SHARE * counts.mean() + 1e-20)
         rates = np.stack([prediction.ravel()[pixels] for prediction in predictions]) + floor
         totals = np.zeros((len(shares), len(predictions)))
