@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lowcount.core.methods.auto.cube.channels import restore_residuals, sources
-from lowcount.core.methods.auto.cube.lines import Lines, find_lines
+from lowcount.core.methods.auto.cube.channels import candidates, restore_residuals
+from lowcount.core.methods.auto.cube.lines import Lines
 from lowcount.core.methods.auto.cube.planes import threshold
-from lowcount.core.methods.auto.cube.selection import choose
+from lowcount.core.methods.auto.cube.selection import choose, mix_colours
 from lowcount.core.methods.auto.cube.shared import (
     COLOURS,
     Outline,
@@ -17,27 +17,22 @@ from lowcount.core.methods.auto.cube.shared import (
     choose_bands,
 )
 from lowcount.core.methods.auto.cube.spectrum import fit_spectrum
-from lowcount.core.methods.auto.cube.vetting import vet_lines
+from lowcount.core.methods.auto.cube.vetting import vetted_lines
 from lowcount.core.methods.interface import Estimate, Prepared, Seed
 from lowcount.core.methods.observation import Cube
 
-_LINES, _VETTING, _OUTLINE, _CHOICE = range(4)
+_LINES, _OUTLINE, _CHOICE = range(3)
 
 
 def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
     sums = channel_sums(cube)
     bands = choose_bands(sums[0])
-    lines = find_lines(cube, fit_spectrum(*sums), seed.child(_LINES))
-    lines = vet_lines(cube, lines, bands, seed.child(_VETTING))
+    lines = vetted_lines(cube, fit_spectrum(*sums), bands, seed.child(_LINES))
     rest = lines.hide(cube)
     outline = Outline.fit(rest, bands, seed.child(_OUTLINE), quick=False)
     choice = choose(rest, outline, seed.child(_CHOICE))
-    colours = sum(
-        np.float32(weight) * outline.colours(name)
-        for name, weight in zip(COLOURS, choice.colours, strict=True)
-        if weight
-    )
-    shared = outline.with_colours(np.asarray(colours))
+    ratios = [outline.colours(name) for name in COLOURS]
+    shared = outline.with_colours(mix_colours(ratios, choice.colours))
     return Prepared(
         {**vars(shared), **vars(lines), "weights": choice.channels},
         {"bands": len(shared.colours), "lines": lines.notes(), **choice.notes},
@@ -47,11 +42,11 @@ def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
 def denoise_channels(cube: Cube, channels: range, prepared: Prepared, seed: Seed) -> Estimate:
     shared, lines = _load(Shared, prepared), _load(Lines, prepared)
     intensity = np.zeros((len(channels), *cube.shape[1:]), np.float32)
-    for channel, image, flux in shared.fluxes(lines.hide(cube), channels):
+    for channel, image, model in shared.sources(lines.hide(cube), channels):
         weights, source = prepared.arrays["weights"][channel], intensity[channel - channels.start]
-        candidates = sources(image, flux, shared.totals[channel], weights, seed.child(channel))
-        for weight, candidate in zip(weights[weights > 0], candidates, strict=True):
-            source += np.float32(weight) * candidate
+        estimates = candidates(image, model, weights, seed.child(channel))
+        for weight, estimate in zip(weights[weights > 0], estimates, strict=True):
+            source += np.float32(weight) * estimate
         if lines.line[channel] >= 0:
             image = cube.read(channel, channel + 1)[0]
             source = lines.restore(channel, image, source)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lowcount.core.methods.auto.blend import Doubles
-from lowcount.core.methods.auto.cube.planes import TINY, coarsen, denoised_ratio, surprise
+from lowcount.core.methods.auto.cube.planes import TINY, coarsen, denoised_ratio, scaled, surprise
 from lowcount.core.methods.interface import Seed
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import smoothed_flux
@@ -15,23 +15,24 @@ CANDIDATES = ("shared", "alone", *BLURS)
 LEVELS = 3  # residuals are tested in cells 1, 2 and 4 pixels wide
 
 
-def sources(
-    image: Observation, flux: Floats, total: float, weights: Doubles, seed: Seed
+def candidates(
+    image: Observation, shared: Floats, weights: Doubles, seed: Seed
 ) -> Iterator[Floats]:
-    """The source's counts by each candidate that has weight, scaled to `total`."""
-    exposure = image.exposure_or_ones()
+    """The source's counts by each candidate that has weight, with the total of `shared`."""
     for name, weight in zip(CANDIDATES, weights, strict=True):
         if not weight:
             continue
         if name == "shared":
-            own = flux
-        elif name == "alone":
+            yield shared
+            continue
+        exposure = image.exposure_or_ones()
+        if name == "alone":
             background = image.background_or_zeros()
-            own = denoised_ratio(image.counts, exposure, background, seed, quick=weight < 0.5)
+            flux = denoised_ratio(image.counts, exposure, background, seed, quick=weight < 0.5)
         else:
-            own = np.maximum(smoothed_flux(image, BLURS[name]), 0)
-        source = own * exposure
-        yield scaled(source if source.any() else exposure, total)
+            flux = np.maximum(smoothed_flux(image, BLURS[name]), 0)
+        source = flux * exposure
+        yield scaled(source if source.any() else exposure, shared.sum(dtype=np.float64))
 
 
 def restore_residuals(image: Observation, source: Floats, least: float) -> Floats:
@@ -63,7 +64,3 @@ def restore_residuals(image: Observation, source: Floats, least: float) -> Float
     if rest > 0 and source.any(where=~restored):
         return np.where(restored, source, scaled(source * ~restored, rest))
     return scaled(source, total)
-
-
-def scaled(source: Floats, total: float) -> Floats:
-    return source * np.float32(total / (source.sum(dtype=np.float64) or 1))

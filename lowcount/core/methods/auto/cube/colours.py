@@ -21,7 +21,10 @@ WINDOW = 2.5  # local power is a mean over this many kernel widths
 NOISE = 2.5  # local power below this, in units of the noise, is no evidence by itself
 LOCAL_WEIGHT = 2.0  # of the local power against the field's, as prior samples
 STEADYING = 0.5  # photons added to each variance, so that a lone photon is not many sigma
-SIGNIFICANT = 3.0  # standard errors for a covariance or a trend to count
+# Standard errors that must be passed by
+COVARIANCE = 3.0  # the covariance of two colours
+EXCESS = 2.5  # a colour's power over the field
+TREND = 2.0  # a colour's trend with brightness
 RATIOS = (0.2, 30.0)  # the range of one correction
 COARSEST = 12  # cells across the top of the pyramid
 KNOTS = 6  # of the colour's dependence on brightness
@@ -53,7 +56,7 @@ def by_brightness(planes: Planes, flux: Floats) -> Floats:
     deviation = np.sqrt(model @ (hats * hats).T + STEADYING)
     bands, knots = _cosines(counts.sum(axis=1, dtype=np.float64)), _cosines(np.ones(KNOTS))
     trends = bands.T @ ((counts - model) @ hats.T / deviation) @ knots
-    trends *= 1 - SIGNIFICANT / np.maximum(trends**2, SIGNIFICANT)
+    trends *= 1 - (TREND**2 / np.maximum(trends**2, TREND**2)) ** 2
     change = bands @ trends @ knots.T * deviation / ((source * scale) @ hats.T + STEADYING)
     ratio = np.clip(1 + change, *RATIOS).astype(np.float32) @ hats
     return _keep_brightness(ratio.reshape(shape), planes.source)
@@ -112,7 +115,8 @@ def _at_scale(planes: Planes, cosines: Doubles, sigma: float) -> Floats:
     power = parts * parts
     noise = np.maximum((colours * colours).T @ own - (colours.T @ shared) ** 2, 0)
     # Over the field, a colour's signal is taken to be a fixed contrast times the brightness.
-    excess = power @ weight - (noise @ weight) * np.float32(1 + SIGNIFICANT / (2 * samples) ** 0.5)
+    chance = 1 + EXCESS * (2 / samples) ** 0.5 + EXCESS**2 / samples  # a bound on the tail of χ²
+    excess = power @ weight - (noise @ weight) * np.float32(chance)
     noise += np.float32(0.05)
     field = np.outer(np.maximum(excess, 0), brightness / (weight @ brightness)) / noise
     window = WINDOW * max(sigma, 0.7)
@@ -128,7 +132,7 @@ def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float
     """Eigenvectors of the covariance in excess of the noise, which are cosines unless it shows."""
     excess = cosines.T @ (observed - noise) @ cosines
     variances = np.maximum(np.diag(cosines.T @ noise @ cosines), 0)
-    kept = np.abs(excess) > SIGNIFICANT * np.sqrt(np.outer(variances, variances) / samples)
+    kept = np.abs(excess) > COVARIANCE * np.sqrt(np.outer(variances, variances) / samples)
     np.fill_diagonal(kept, True)
     return (cosines @ np.linalg.eigh(excess * kept)[1]).astype(np.float32)
 

@@ -1,4 +1,4 @@
-"""Finding narrow lines: the channels that they lie in, then the pixels."""
+"""Finding the channels in which a small region shows a narrow line."""
 
 from collections.abc import Iterator
 
@@ -8,9 +8,7 @@ from numpy.typing import NDArray
 from lowcount.core.methods.auto.blend import Doubles
 from lowcount.core.methods.auto.cube.planes import (
     TINY,
-    Planes,
     Stack,
-    blur,
     coarsen,
     fitting_level,
     images,
@@ -31,12 +29,10 @@ WIDEST_LEVEL = 3  # the search ends at boxes of 2×2 cells that are 2**3 pixels 
 MOST = 8  # lines tried in a tile, the most significant first
 LARGEST = 1024  # pixels; a larger region loses little at its edge, and gains from sharing
 SUSPECT = 0.7  # of the threshold: a box or a Gaussian seldom fits a region well
+SHAPE_COST = 2.0  # nats, for the many widths and shapes that are tried at each voxel
 EDGE_COST = 1.0  # nats for each pixel of a region's width, since its edge is fitted to the noise
 CONTRAST = 1.1  # the least ratio of a line and its continuum to the continuum alone
 SHOULDER = 0.25  # the most of a line's excess that the channels beside it may show
-COHESION = 4.0  # log odds that a pixel is in the region when all its neighbours are
-REACH = 6.0  # pixels over which a line's level is taken as constant in finding its edge
-ROUNDS = 12
 
 
 def with_flanks(window: range, cube: Cube) -> range:
@@ -85,7 +81,7 @@ def confirm(cube: Cube, window: range, region: Mask) -> tuple[range, Mask] | Non
     best, found = threshold(cube.shape), None
     for width, start, part, score in _scan(counts, source + background, 0):
         start += around.start
-        score -= EDGE_COST * np.sqrt(areas[part])
+        score -= SHAPE_COST + EDGE_COST * np.sqrt(areas[part])
         score *= small[part] & (start < window.stop) & (start + width > window.start)
         if score.max(initial=0) > best:
             best, first = score.max(), int(start[score.argmax()])
@@ -141,35 +137,3 @@ def _sums(
     start, stop = np.maximum(start, 0), np.minimum(stop, len(counted) - 1)
     model = modelled[stop, box] - modelled[start, box] + TINY
     return counted[stop, box] - counted[start, box], model
-
-
-def find_region(inside: Planes, continuum: Floats, least: float) -> Mask:
-    """The pixels that hold the line, by mean-field rounds on a model of two phases."""
-    counts, exposure, background = inside
-    source = exposure * (continuum + np.float32(0.01) * continuum.mean() + TINY)
-    near = np.zeros(counts.shape, bool)
-    for _ in range(2):  # the field's spectrum holds the line too, so the continuum is rescaled
-        wanted = max((counts - background).sum(where=~near, dtype=np.float64), 1)
-        scale = wanted / (source.sum(where=~near, dtype=np.float64) or np.inf)
-        model = (source * np.float64(scale)).astype(np.float32) + background + np.float32(1e-6)
-        near = _near_excess(counts, model, least) & (exposure > 0)
-    chance = near.astype(np.float32)
-    for _ in range(ROUNDS):
-        # The line's level is that around its photons, or the empty margin would dilute it.
-        weight = chance * np.maximum(gaussian(chance * (counts - model), 1.5), 0)
-        excess = np.maximum(gaussian(weight * (counts - model), REACH), 0)
-        added = excess / (gaussian(weight * exposure, REACH) + TINY) * exposure
-        added = np.maximum(added, (CONTRAST - 1) * model)
-        odds = counts * np.log1p(added / model) - added + COHESION * (2 * gaussian(chance, 1.0) - 1)
-        chance = near * (1 + np.tanh(odds / 2)) / 2
-    return chance > 0.5
-
-
-def _near_excess(counts: Floats, model: Floats, least: float) -> Mask:
-    """The surroundings of significant excesses. A narrow one is not counted again as wide."""
-    found = np.zeros(counts.shape, bool)
-    for sigma in (0.7, 1.4, 2.8, 5.6):
-        area = np.float32(4 * np.pi * sigma**2)  # gives the smoothed counts Poisson's variance
-        seen, expected = (blur(array * ~found, sigma) * area for array in (counts, model))
-        found |= (seen > CONTRAST * expected) & (surprise(seen, expected) > SUSPECT * least)
-    return gaussian(found.astype(np.float32), 2.0) > 0.01

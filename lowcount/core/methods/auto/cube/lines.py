@@ -11,10 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.methods.auto.blend import Doubles
+from lowcount.core.methods.auto.cube.line_regions import (
+    continuum_counts,
+    find_core,
+    with_wings,
+)
 from lowcount.core.methods.auto.cube.line_search import (
     Mask,
     confirm,
-    find_region,
     find_windows,
     with_flanks,
 )
@@ -85,31 +89,35 @@ def find_lines(cube: Cube, spectrum: Doubles, seed: Seed) -> Lines:
     lines = Lines.none(cube.shape)
     for guess in find_windows(cube, spectrum):
         rest, own = lines.hide(cube), seed.child(guess.start)
-        region = _locate(rest, spectrum, guess, own.child(0))
-        found = confirm(rest, guess, region) if region.any() else None
+        counts, model, core = _locate(rest, spectrum, guess, own.child(0))
+        found = confirm(rest, guess, core) if core.any() else None
         if found and found[0] != guess:  # the right channels show the edge better
-            guess = found[0]
-            region = _locate(rest, spectrum, guess, own.child(0))
-            found = confirm(rest, guess, region)
+            counts, model, core = _locate(rest, spectrum, found[0], own.child(0))
+            found = confirm(rest, found[0], core)
         if found and lines.line[found[0]].max() < 0:
-            lines = lines.add(cube, *found, own.child(1))
+            lines = lines.add(cube, found[0], with_wings(counts, model, found[1]), own.child(1))
     return lines
 
 
-def _locate(cube: Cube, spectrum: Doubles, window: range, seed: Seed) -> Mask:
-    """The pixels where `window` stands above the continuum of its flanks."""
-    around = with_flanks(window, cube)
+def _locate(
+    cube: Cube, spectrum: Doubles, window: range, seed: Seed
+) -> tuple[Floats, Floats, Mask]:
+    """The counts in `window`, those that its flanks predict, and where the first stand out."""
+    around, least = with_flanks(window, cube), threshold(cube.shape)
     sides = range(around.start, window.start), range(window.stop, around.stop)
     continuum = denoised_ratio(*flat_sum(cube, spectrum, *sides), seed, quick=True)
-    return find_region(flat_sum(cube, spectrum, window), continuum, threshold(cube.shape))
+    inside = flat_sum(cube, spectrum, window)
+    model = continuum_counts(inside, continuum, least)
+    return inside.counts, model, find_core(inside, model, least)
 
 
 def _shape(inside: Planes, region: Mask, seed: Seed) -> Floats:
+    """The flux in `region`, denoised as if nothing else were observed, so that none leaks out."""
     rows, columns = np.nonzero(region)
     box = np.s_[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
-    counts, source, background = (array[box] for array in inside)
+    counts, exposure, background = (array[box] for array in inside)
     shape = np.zeros(region.shape, np.float32)
-    shape[box] = denoised_ratio(counts, source * region[box], background, seed, quick=True)
+    shape[box] = denoised_ratio(counts, exposure * region[box], background, seed, quick=True)
     return shape
 
 

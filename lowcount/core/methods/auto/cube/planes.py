@@ -125,6 +125,10 @@ def denoised_ratio(
     return np.divide(excess, source, out=np.zeros_like(source), where=seen)
 
 
+def scaled(source: Floats, total: float) -> Floats:
+    return source * np.float32(total / (source.sum(dtype=np.float64) or 1))
+
+
 def blur(array: Floats, sigma: float) -> Floats:
     """A Gaussian with nothing beyond the borders, where mirrored photons would count twice."""
     margin = ceil(2 * sigma)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.methods.auto.blend import Doubles, held_out_score, mixture_weights
-from lowcount.core.methods.auto.cube.channels import CANDIDATES, sources
+from lowcount.core.methods.auto.cube.channels import CANDIDATES, candidates
 from lowcount.core.methods.auto.cube.planes import TINY
 from lowcount.core.methods.auto.cube.shared import COLOURS, Outline, Shared
 from lowcount.core.methods.interface import Seed
@@ -15,6 +15,8 @@ from lowcount.core.methods.observation import Cube, Floats, Observation
 
 KEEP = 0.8  # the share of the photons that the trial is fitted to
 ODDS = np.float32((1 - KEEP) / KEEP)
+TONES = np.linspace(1, 0, 5)  # the strengths at which the colours are tried
+TONE_COST = 1.0  # nats by which no colour must beat the full colours
 CLASSES = 3  # of channels with a blend of their own, each 4 times fainter than the last
 SAMPLE = 3  # channels scored in each class
 SAMPLE_PIXELS = 1 << 18  # fewer are scored where they would hold more than this
@@ -25,7 +27,7 @@ EVIDENCE = 5.0  # nats by which a blend must beat the shared model alone
 @dataclass(frozen=True)
 class Choice:
     colours: Doubles
-    """The weight of each of COLOURS."""
+    """The weight of each of COLOURS. They sum to at most 1."""
     channels: Doubles
     """For each channel, the weight of each of CANDIDATES."""
     notes: dict[str, Any]
@@ -41,7 +43,7 @@ def choose(cube: Cube, whole: Outline, seed: Seed) -> Choice:
     weights = np.zeros((cube.shape[0], len(CANDIDATES)))
     weights[:, 0] = 1
     notes = []
-    for members in _classes(whole.totals):
+    for members in _classes(shared.totals):
         size = min(len(members), SAMPLE, max(1, SAMPLE_PIXELS // whole.image.size))
         sample = members[((np.arange(size) + 0.5) * len(members) / size).astype(int)].tolist()
         weights[members], scores = _choose_sources(cube, given, shared, sample, seed.child(2))
@@ -62,13 +64,31 @@ def thinned(cube: Cube, seed: Seed) -> Cube:
     return Cube(cube.shape, read)
 
 
+def mix_colours(ratios: list[Floats], weights: Doubles) -> Floats:
+    """The blend of the ratios of COLOURS. The weight that is left over goes to no colour."""
+    return 1 + np.tensordot(weights.astype(np.float32), np.stack(ratios) - 1, 1)
+
+
 def _choose_colours(trial: Outline, held_out: Floats) -> tuple[Doubles, Floats, dict[str, Any]]:
     ratios = [trial.colours(name) for name in COLOURS]
     _, source, background = trial.planes
-    models = [source * ratio + background for ratio in ratios]
-    weights, scores = _blend(models, np.maximum(held_out, 0))
-    ratio = sum(np.float32(weight) * ratio for weight, ratio in zip(weights, ratios, strict=True))
-    return weights, np.asarray(ratio), _notes(COLOURS, weights, scores)
+    held_out = np.maximum(held_out, 0)  # sums of bright counts round
+
+    def score(weights: Doubles) -> float:
+        model = source * mix_colours(ratios, weights) + background
+        return held_out_score(model * ODDS, held_out)
+
+    weights, scores = _blend([source * ratio + background for ratio in ratios], held_out)
+    # Toning the colours down also fades real features, so it has to pay its way.
+    tones = np.array([score(tone * weights) for tone in TONES])
+    merits = tones * held_out.sum(dtype=np.float64) - TONE_COST * (1 - TONES)
+    weights *= TONES[merits.argmax()]
+    notes = _notes(
+        ("none", *COLOURS),
+        np.array([max(1 - weights.sum(), 0), *weights]),
+        [tones[-1], *scores[:-1], tones[merits.argmax()]],
+    )
+    return weights, mix_colours(ratios, weights), notes
 
 
 def _classes(totals: Doubles) -> list[NDArray[np.intp]]:
@@ -84,9 +104,9 @@ def _choose_sources(
     equal = np.full(len(CANDIDATES), 1 / len(CANDIDATES))
     trials, held_out = [], []
     for channel in sample:
-        ((_, image, flux),) = shared.fluxes(given, range(channel, channel + 1))
-        candidates = sources(image, flux, shared.totals[channel], equal, seed.child(channel))
-        trials.append([source + image.background_or_zeros() for source in candidates])
+        ((_, image, model),) = shared.sources(given, range(channel, channel + 1))
+        sources = candidates(image, model, equal, seed.child(channel))
+        trials.append([source + image.background_or_zeros() for source in sources])
         held_out.append(cube.read(channel, channel + 1).counts[0] - image.counts)
     counts = np.stack(held_out)
     weights, scores = _blend([np.stack(planes) for planes in zip(*trials, strict=True)], counts)

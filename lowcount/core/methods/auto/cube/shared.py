@@ -19,6 +19,7 @@ from lowcount.core.methods.auto.cube.planes import (
     fitting_level,
     flat_sum,
     images,
+    scaled,
 )
 from lowcount.core.methods.auto.cube.spectrum import fit_spectrum
 from lowcount.core.methods.interface import Seed
@@ -28,7 +29,7 @@ BANDS = 32
 GROUP = 16  # neighbouring channels whose colours are corrected together, within the bands
 CELL_COUNTS = 0.25  # cells widen until a typical photon's holds this many; less shows no colour
 FLOOR = 1e-3  # of the image, relative to its mean: a ratio cannot raise 0
-COLOURS = ("none", "brightness, then position", "position, then brightness")
+COLOURS = ("brightness, then position", "position, then brightness")
 
 
 @dataclass(frozen=True)
@@ -44,18 +45,24 @@ class Shared:
     totals: Doubles
     """The source's counts in each channel."""
 
-    def fluxes(self, cube: Cube, channels: range) -> Iterator[tuple[int, Observation, Floats]]:
-        """Each channel with its flux, which is yet to be scaled to the channel's total."""
+    def sources(self, cube: Cube, channels: range) -> Iterator[tuple[int, Observation, Floats]]:
+        """Each of `channels`, with the counts that the source is expected to give in it."""
         count = len(self.bands)
         depth = ceil(count / ceil(count / GROUP))
         for start in range(channels.start - channels.start % depth, channels.stop, depth):
             group = range(start, min(start + depth, count))
+            totals, stack, ratios = self.totals[group], None, None
+            if count > len(self.colours) and totals.any():  # bands average over their channels
+                stack = self._stack(cube, group)
+                ratios = by_position(stack.planes)
+                totals = totals * _mean_ratios(stack.planes, ratios)
+                totals *= self.totals[group].sum() / totals.sum()
             wanted = range(max(start, channels.start), min(group.stop, channels.stop))
-            ratios, level = self._within_bands(cube, group)
             for channel, image, flux in self._of_bands(cube, wanted):
-                if ratios is not None:
-                    flux *= enlarge(ratios[channel - start], flux.shape, level)
-                yield channel, image, flux
+                if stack and ratios is not None:
+                    flux *= enlarge(ratios[channel - start], flux.shape, stack.level)
+                source = flux if image.exposure is None else flux * image.exposure
+                yield channel, image, scaled(source, totals[channel - start])
 
     def _of_bands(self, cube: Cube, channels: range) -> Iterator[tuple[int, Observation, Floats]]:
         level, band, plane = fitting_level(len(self.colours), cube.shape), -1, self.image
@@ -65,17 +72,15 @@ class Shared:
                 plane = self.image * enlarge(self.colours[band], cube.shape, level)
             yield channel, image, plane * np.float32(self.spectrum[channel])
 
-    def _within_bands(self, cube: Cube, group: range) -> tuple[Floats | None, int]:
-        """The colours of single channels, which the bands average over, and their cells' level."""
-        if len(self.bands) == len(self.colours) or not self.totals[group].any():
-            return None, 0
+    def _stack(self, cube: Cube, group: range) -> Stack:
+        """The channels of `group` beside this model, in cells wide enough to show a colour."""
         image = self.image.ravel().astype(np.float64)
         typical = self.spectrum[group].mean() * (image @ image) / image.sum()
         sparse = min(ceil(np.log(CELL_COUNTS / typical) / np.log(4)), max(cube.shape).bit_length())
         stack = Stack(len(group), cube.shape, max(fitting_level(len(group), cube.shape), sparse))
         for channel, observed, flux in self._of_bands(cube, group):
             stack.add(channel - group.start, observed, flux)
-        return by_position(stack.planes), stack.level
+        return stack
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,8 @@ class Outline:
     image: Floats
     bands: NDArray[np.int64]
     planes: Planes
-    totals: Doubles
+    sums: Doubles
+    """The counts, the source and the background of each channel."""
 
     @classmethod
     def fit(cls, cube: Cube, bands: NDArray[np.int64], seed: Seed, *, quick: bool) -> "Outline":
@@ -95,18 +101,18 @@ class Outline:
         # Exposure counts for more where the sky is bright.
         seen = np.array([_sum(image, observed.exposure) for _, observed in images(cube)])
         spectrum = fit_spectrum(counts, seen, background)
-        totals = spectrum * seen
-        totals *= max(counts.sum() - background.sum(), 0) / (totals.sum() or 1)
         depth = int(bands[-1]) + 1
         stack = Stack(depth, cube.shape, fitting_level(depth, cube.shape))
         for channel, observed in images(cube):
             stack.add(bands[channel], observed, image * np.float32(spectrum[channel]))
-        return cls(spectrum, image, bands, stack.planes, totals)
+        return cls(
+            spectrum, image, bands, stack.planes, np.array([counts, spectrum * seen, background])
+        )
 
     def colours(self, name: str) -> Floats:
         """The candidate of COLOURS with this name."""
         planes = self.planes
-        if name == "none" or not planes.counts.any():
+        if not planes.counts.any():
             return np.ones_like(planes.counts)
         level = fitting_level(len(planes.counts), self.image.shape)
         image = coarsen(self.image, level) / coarsen(np.ones_like(self.image), level)
@@ -117,7 +123,12 @@ class Outline:
         return ratio * by_brightness(planes.times(ratio), image)
 
     def with_colours(self, colours: Floats) -> Shared:
-        return Shared(self.spectrum, self.image, self.bands, colours, self.totals)
+        """The whole model. A region's colour shows in the field's spectrum, which is refitted."""
+        counts, source, background = self.sums
+        source = source * _mean_ratios(self.planes, colours)[self.bands]
+        totals = source * fit_spectrum(counts, source, background)
+        totals *= max(counts.sum() - background.sum(), 0) / (totals.sum() or 1)
+        return Shared(self.spectrum, self.image, self.bands, colours, totals)
 
 
 def channel_sums(cube: Cube) -> Doubles:
@@ -148,6 +159,14 @@ def _image(cube: Cube, spectrum: Doubles, seed: Seed, quick: bool) -> Floats:
     summed = flat_sum(cube, spectrum / spectrum.sum(), range(cube.shape[0]))
     flux = denoised_ratio(*summed, seed, quick=quick)
     return flux / (flux.mean() + TINY) + np.float32(FLOOR)
+
+
+def _mean_ratios(planes: Planes, ratios: Floats) -> Doubles:
+    before, after = (
+        source.sum(axis=(1, 2), dtype=np.float64) + TINY
+        for source in (planes.source, planes.source * ratios)
+    )
+    return np.asarray(after / before)
 
 
 def _sum(image: Floats, weights: Floats | None = None) -> float:
