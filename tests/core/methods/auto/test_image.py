@@ -85,9 +85,11 @@ def test_a_background_that_explains_the_counts_is_returned():
     np.testing.assert_allclose(estimate.intensity, background, rtol=1e-6)
 
 
-def test_a_bright_image_is_not_blurred():
+@pytest.mark.parametrize("quick", [False, True])
+def test_a_bright_image_is_not_blurred(quick):
     truth = 1e6 * np.random.default_rng(1).uniform(1, 2, (48, 48))
-    np.testing.assert_allclose(denoise(observe(truth).counts), truth, rtol=0.02)
+    estimate = denoise_image(observe(truth), Seed(0), quick=quick).intensity
+    np.testing.assert_allclose(estimate, truth, rtol=0.005)
 
 
 def test_notes_hold_the_weights_and_scores():

@@ -8,14 +8,18 @@ from numpy.typing import NDArray
 
 from lowcount.core.methods.auto.blend import held_out_score
 from lowcount.core.methods.auto.image.adaptive import flat_flux
-from lowcount.core.methods.auto.image.candidates import candidates, consensus, prior_weights
+from lowcount.core.methods.auto.image.candidates import (
+    candidates,
+    consensus,
+    flux_of,
+    prior_weights,
+)
 from lowcount.core.methods.auto.image.evidence import contradicts
 from lowcount.core.methods.auto.image.regions import memberships
 from lowcount.core.methods.auto.image.sources import find_sources, keep_photometry
 from lowcount.core.methods.auto.image.weights import Trial, fit_weights
 from lowcount.core.methods.interface import Estimate, Seed
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import per_exposure
 
 HALO = 48  # the widest Gaussian's reach. Wider structure is smooth enough for tiles to fade.
 
@@ -57,10 +61,8 @@ def denoise_image(observation: Observation, seed: Seed, *, quick: bool = False) 
         "weights": {name: round(float(w), 3) for name, w in zip(names, overall, strict=True)},
         "scores": {name: round(float(np.mean([s[name] for s in scores])), 4) for name in names},
     }
-    source = keep_photometry(observation, blend, sources) - observation.background_or_zeros()
-    return Estimate(
-        observation.keep_counts(per_exposure(source, observation.exposure_or_ones())), notes=notes
-    )
+    flux = flux_of(observation, keep_photometry(observation, blend, sources))
+    return Estimate(observation.keep_counts(flux), notes=notes)
 
 
 def _flat(intensity: Floats) -> Estimate:

@@ -7,24 +7,30 @@ import numpy as np
 from lowcount.core.methods.auto.blend import Doubles
 from lowcount.core.methods.auto.image.adaptive import adaptive_flux, flat_flux, sharpened
 from lowcount.core.methods.auto.image.groups import refine
+from lowcount.core.methods.interface import Prepared, Seed
+from lowcount.core.methods.msvst import MSVST
 from lowcount.core.methods.nlpca.options import NlpcaOptions
 from lowcount.core.methods.nlpca.scales import choose_scales, fit_flux
-from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import smoothed_flux
+from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.smoothing import per_exposure, smoothed_flux
 
 GAUSSIAN_SIGMAS = (0.5, 1.5, 4, 12)
 SHARPENED_SIGMAS = (1, 2)
 GROUP_WIDTHS = (4, 3, 2, 1)
 
 # The weight that a family of candidates has, in proportion, until held-out photons say otherwise.
-TRUST = {"flat": 0.1, "gaussian": 0.1, "sharpened": 0.1, "adaptive": 0.4, "nlpca": 1, "groups": 1}
+TRUST = {
+    **dict.fromkeys(("flat", "counts", "gaussian", "sharpened"), 0.1),
+    **dict.fromkeys(("adaptive", "msvst"), 0.4),
+    **dict.fromkeys(("nlpca", "groups"), 1.0),
+}
 GUIDES = ("adaptive keen", "nlpca", "groups 1")  # unlike each other, and good in most places
 
 
 def candidates(
     observation: Observation, rng: np.random.Generator, *, quick: bool
 ) -> dict[str, Floats]:
-    """Each candidate's expected counts. `quick` leaves out those that work on patches."""
+    """Each candidate's expected counts. `quick` leaves out the costly ones."""
     return {name: observation.keep_counts(flux) for name, flux in _fluxes(observation, rng, quick)}
 
 
@@ -42,6 +48,7 @@ def _fluxes(
     observation: Observation, rng: np.random.Generator, quick: bool
 ) -> Iterator[tuple[str, Floats]]:
     yield "flat", flat_flux(observation)
+    yield "counts", smoothed_flux(observation, 0)
     for sigma in GAUSSIAN_SIGMAS:
         yield f"gaussian {sigma}", smoothed_flux(observation, sigma)
     yield "adaptive cautious", adaptive_flux(observation, window=5, noise=1.6)
@@ -51,11 +58,25 @@ def _fluxes(
         yield f"sharpened {sigma}", sharpened(observation, flux, sigma)
     if quick:
         return
+    yield "msvst", _msvst(observation)
     flux = _nlpca(observation, rng)
     yield "nlpca", flux
     for width in GROUP_WIDTHS:
         flux = refine(observation, flux, width, widest=width == GROUP_WIDTHS[0])
         yield f"groups {width}", flux
+
+
+def _msvst(observation: Observation) -> Floats:
+    cube = Cube.of(observation.map(lambda array: array[None]))
+    options = MSVST.options.model_validate({})
+    intensity = MSVST.denoise(cube, range(1), Prepared(), options, Seed(0)).intensity[0]
+    return flux_of(observation, intensity)
+
+
+def flux_of(observation: Observation, expected: Floats) -> Floats:
+    """The inverse of `Observation.expected`, and 0 where nothing was observed."""
+    source = expected - observation.background_or_zeros()
+    return per_exposure(source, observation.exposure_or_ones())
 
 
 def _nlpca(observation: Observation, rng: np.random.Generator) -> Floats:

@@ -1,4 +1,4 @@
-"""Kinds of place that each get their own blend: plain or detailed, on a peak or off one."""
+"""Kinds of place that each get their own blend: plain or detailed; a dip, level or a peak."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from lowcount.core.methods.smoothing import gaussian, per_exposure
 DETAIL_SIGMA, DETAIL_WINDOW = 3, 2  # pixels: what is narrower is detail, and its power's mean
 DETAIL_KNOTS = np.array([-7, -4, -1], np.float32)  # the log of that power over the noise of a pixel
 SURROUND_SIGMA = 8
-PEAK_KNOTS = np.array([0, 1], np.float32)  # the log of the flux over that of its surroundings
+PEAK_KNOTS = np.array([-1, 0, 1], np.float32)  # the log of the flux over its surroundings'
 TINY = np.float32(1e-9)
 
 
