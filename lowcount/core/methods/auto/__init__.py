@@ -6,6 +6,7 @@ from lowcount.core.methods.auto.options import AutoOptions
 from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed, each_channel
 from lowcount.core.methods.observation import Cube
 
+LEAST_BLOCK = 8  # channels are corrected in groups, and a block reads each group that it touches
 REFERENCES = (
     "Neufeld, Dharamshi, Gao and Witten (2024), Data thinning for convolution-closed distributions",
 )
@@ -34,5 +35,6 @@ AUTO = Method(
     prepare=_prepare,
     denoise=_denoise,
     halo=lambda options: HALO,
+    least_block=lambda options: LEAST_BLOCK if options.channels == "shared" else 1,
     references=REFERENCES,
 )

@@ -12,6 +12,7 @@ from lowcount.core.methods.smoothing import smoothed_flux
 
 BLURS = {"blur 1": 1.0, "blur 3": 3.0, "blur 9": 9.0}
 CANDIDATES = ("shared", "alone", *BLURS)
+THOROUGH = 0.4  # from this weight on, a channel alone is worth the costly candidates
 LEVELS = 3  # residuals are tested in cells 1, 2 and 4 pixels wide
 
 
@@ -28,7 +29,7 @@ def candidates(
         exposure = image.exposure_or_ones()
         if name == "alone":
             background = image.background_or_zeros()
-            flux = denoised_ratio(image.counts, exposure, background, seed, quick=weight < 0.5)
+            flux = denoised_ratio(image.counts, exposure, background, seed, quick=weight < THOROUGH)
         else:
             flux = np.maximum(smoothed_flux(image, BLURS[name]), 0)
         source = flux * exposure

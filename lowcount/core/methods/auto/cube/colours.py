@@ -22,11 +22,12 @@ NOISE = 2.5  # local power below this, in units of the noise, is no evidence by 
 LOCAL_WEIGHT = 2.0  # of the local power against the field's, as prior samples
 STEADYING = 0.5  # photons added to each variance, so that a lone photon is not many sigma
 # Standard errors that must be passed by
-COVARIANCE = 3.0  # the covariance of two colours
+COVARIANCE = 3.5  # the covariance of two colours
 EXCESS = 2.5  # a colour's power over the field
-TREND = 2.0  # a colour's trend with brightness
+TREND = 2.5  # a colour's trend with brightness
 RATIOS = (0.2, 30.0)  # the range of one correction
 COARSEST = 12  # cells across the top of the pyramid
+LEAST_RANGE = 1.1  # an image with less contrast than this has no brightness to depend on
 KNOTS = 6  # of the colour's dependence on brightness
 
 
@@ -48,6 +49,8 @@ def by_position(planes: Planes) -> Floats:
 def by_brightness(planes: Planes, flux: Floats) -> Floats:
     """The ratio that gives pixels of like `flux` a like colour, such as a source and its sky."""
     shape = planes.counts.shape
+    if flux.max() < LEAST_RANGE * flux.min():
+        return np.ones_like(planes.counts)
     counts, source, background = (array.reshape(shape[0], -1) for array in planes)
     total = counts.sum(axis=0)
     hats = _hats(np.log(flux.ravel() + TINY), total)
@@ -132,7 +135,8 @@ def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float
     """Eigenvectors of the covariance in excess of the noise, which are cosines unless it shows."""
     excess = cosines.T @ (observed - noise) @ cosines
     variances = np.maximum(np.diag(cosines.T @ noise @ cosines), 0)
-    kept = np.abs(excess) > COVARIANCE * np.sqrt(np.outer(variances, variances) / samples)
+    chance = COVARIANCE / samples**0.5 + COVARIANCE**2 / (2 * samples)
+    kept = np.abs(excess) > chance * np.sqrt(np.outer(variances, variances))
     np.fill_diagonal(kept, True)
     return (cosines @ np.linalg.eigh(excess * kept)[1]).astype(np.float32)
 

@@ -12,7 +12,7 @@ REACH = 6.0  # pixels over which a line's level is taken as constant in finding 
 ROUNDS = 12
 RING = 1.5  # pixels, the width of a ring around the core
 RINGS = 8
-SPILL = 0.1  # an edge is sharp where the first ring has less than this of the core's line
+SPILL = 0.1  # an edge is sharp where only one ring shows, with less than this of the core's line
 WING = 2.0  # nats of excess, or two standard errors, for a ring to belong to the line
 
 
@@ -58,7 +58,8 @@ def with_wings(counts: Floats, model: Floats, core: Mask) -> Mask:
     )
     shows = (seen > CONTRAST * expected) & (surprise(seen, expected) > WING)
     showing = int(np.cumprod(shows).sum())
-    soft = showing and seen[0] - expected[0] > SPILL * (counts - model).sum(where=core)
+    spills = showing == 1 and seen[0] - expected[0] > SPILL * (counts - model).sum(where=core)
+    soft = showing > 1 or spills
     return rings <= showing + 1 if soft else core
 
 

@@ -21,15 +21,17 @@ from lowcount.core.methods.smoothing import gaussian
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Crop = tuple[slice, slice]
 
 WIDTHS = (1, 2, 3, 4, 6, 8)  # of a line, in channels
 FLANK = 16  # channels on each side that give the continuum
 RUN = 96  # channels searched at once
 WIDEST_LEVEL = 3  # the search ends at boxes of 2×2 cells that are 2**3 pixels wide
+AROUND = 48  # pixels around the boxes in which a line's region is looked for
 MOST = 8  # lines tried in a tile, the most significant first
 LARGEST = 1024  # pixels; a larger region loses little at its edge, and gains from sharing
 SUSPECT = 0.7  # of the threshold: a box or a Gaussian seldom fits a region well
-SHAPE_COST = 2.0  # nats, for the many widths and shapes that are tried at each voxel
+SHAPE_COST = 3.0  # nats, for the many widths and shapes that are tried at each voxel
 EDGE_COST = 1.0  # nats for each pixel of a region's width, since its edge is fitted to the noise
 CONTRAST = 1.1  # the least ratio of a line and its continuum to the continuum alone
 SHOULDER = 0.25  # the most of a line's excess that the channels beside it may show
@@ -39,30 +41,40 @@ def with_flanks(window: range, cube: Cube) -> range:
     return range(max(window.start - FLANK, 0), min(window.stop + FLANK, cube.shape[0]))
 
 
-def find_windows(cube: Cube, spectrum: Doubles) -> list[range]:
-    """Disjoint runs of channels in which some box is far brighter than in their flanks."""
-    count = cube.shape[0]
+def find_suspects(cube: Cube, spectrum: Doubles) -> list[tuple[range, Crop]]:
+    """Disjoint runs of channels in which boxes outshine their flanks, and where those boxes lie."""
+    count, least = cube.shape[0], SUSPECT * threshold(cube.shape)
     scores = np.zeros((len(WIDTHS), count))
+    low, high = np.full((*scores.shape, 2), max(cube.shape)), np.zeros((*scores.shape, 2), int)
     for first in range(0, count, RUN):
         run = range(max(first - FLANK, 0), min(first + RUN + WIDTHS[-1] + FLANK, count))
         stack = Stack(len(run), cube.shape, fitting_level(len(run), cube.shape))
         for channel, image in images(cube, run):
             stack.add(channel - run.start, image, np.full_like(image.counts, spectrum[channel]))
         counts, model = stack.planes.counts, stack.planes.source + stack.planes.background
-        for _ in range(max(WIDEST_LEVEL + 1 - stack.level, 1)):
-            for width, start, _, score in _scan(_boxes(counts), _boxes(model), first - run.start):
-                np.maximum.at(scores[WIDTHS.index(width)], start + run.start, score)
+        for level in range(stack.level, max(WIDEST_LEVEL, stack.level) + 1):
+            for width, start, box, score in _scan(_boxes(counts), _boxes(model), first - run.start):
+                high_enough = score > least
+                index = WIDTHS.index(width), start[high_enough] + run.start
+                corner = np.stack(np.divmod(box[high_enough], max(counts.shape[2] - 1, 1)), axis=1)
+                np.maximum.at(scores, index, score[high_enough])
+                np.minimum.at(low, index, corner << level)
+                np.maximum.at(high, index, (corner + 2) << level)
             counts, model = coarsen(counts), coarsen(model)
-    windows: list[range] = []
-    while len(windows) < MOST and scores.max() > SUSPECT * threshold(cube.shape):
-        kind, start = divmod(int(scores.argmax()), count)
-        windows.append(range(start, start + WIDTHS[kind]))
+    suspects: list[tuple[range, Crop]] = []
+    while len(suspects) < MOST and scores.any():
+        kind, begin = divmod(int(scores.argmax()), count)
+        window = range(begin, begin + WIDTHS[kind])
+        rows, columns = map(
+            slice, np.maximum(low[kind, begin] - AROUND, 0), high[kind, begin] + AROUND
+        )
+        suspects.append((window, (rows, columns)))
         for row, width in zip(scores, WIDTHS, strict=True):
-            row[max(start - width + 1, 0) : windows[-1].stop] = 0
-    return windows
+            row[max(begin - width + 1, 0) : window.stop] = 0
+    return suspects
 
 
-def confirm(cube: Cube, window: range, region: Mask) -> tuple[range, Mask] | None:
+def confirm(cube: Cube, window: range, region: Mask, least: float) -> tuple[range, Mask] | None:
     """The line near `window` that a small part of `region` shows best, and the parts with it."""
     from scipy.ndimage import label  # slow to import, and few cubes come this far
 
@@ -78,14 +90,14 @@ def confirm(cube: Cube, window: range, region: Mask) -> tuple[range, Mask] | Non
     areas = np.bincount(parts, minlength=count + 1)
     small = areas <= LARGEST
     small[0] = False
-    best, found = threshold(cube.shape), None
+    best, found = least, None
     for width, start, part, score in _scan(counts, source + background, 0):
         start += around.start
         score -= SHAPE_COST + EDGE_COST * np.sqrt(areas[part])
         score *= small[part] & (start < window.stop) & (start + width > window.start)
         if score.max(initial=0) > best:
             best, first = score.max(), int(start[score.argmax()])
-            showing = part[(start == first) & (score > SUSPECT * threshold(cube.shape))]
+            showing = part[(start == first) & (score > SUSPECT * least)]
             found = range(first, first + width), np.isin(parts, showing).reshape(region.shape)
     return found
 

@@ -17,9 +17,10 @@ from lowcount.core.methods.auto.cube.line_regions import (
     with_wings,
 )
 from lowcount.core.methods.auto.cube.line_search import (
+    Crop,
     Mask,
     confirm,
-    find_windows,
+    find_suspects,
     with_flanks,
 )
 from lowcount.core.methods.auto.cube.planes import (
@@ -86,24 +87,41 @@ class Lines:
 
 
 def find_lines(cube: Cube, spectrum: Doubles, seed: Seed) -> Lines:
-    lines = Lines.none(cube.shape)
-    for guess in find_windows(cube, spectrum):
-        rest, own = lines.hide(cube), seed.child(guess.start)
-        counts, model, core = _locate(rest, spectrum, guess, own.child(0))
-        found = confirm(rest, guess, core) if core.any() else None
+    lines, least = Lines.none(cube.shape), threshold(cube.shape)
+    for guess, crop in find_suspects(cube, spectrum):
+        part, own = _cropped(lines.hide(cube), crop), seed.child(guess.start)
+        counts, model, core = _locate(part, spectrum, guess, least, own.child(0))
+        found = confirm(part, guess, core, least) if core.any() else None
         if found and found[0] != guess:  # the right channels show the edge better
-            counts, model, core = _locate(rest, spectrum, found[0], own.child(0))
-            found = confirm(rest, found[0], core)
+            counts, model, core = _locate(part, spectrum, found[0], least, own.child(0))
+            found = confirm(part, found[0], core, least)
         if found and lines.line[found[0]].max() < 0:
-            lines = lines.add(cube, found[0], with_wings(counts, model, found[1]), own.child(1))
+            region = np.zeros(cube.shape[1:], bool)
+            region[crop] = with_wings(counts, model, found[1])
+            lines = lines.add(cube, found[0], region, own.child(1))
     return lines
 
 
+def _cropped(cube: Cube, crop: Crop) -> Cube:
+    height, width = (len(range(size)[cut]) for size, cut in zip(cube.shape[1:], crop, strict=True))
+
+    def read(start: int, stop: int) -> Observation:
+        # One slab of the crop may span many slabs of the cube.
+        parts = [image[crop] for _, image in images(cube, range(start, stop))]
+        return Observation(
+            np.stack([part.counts for part in parts]),
+            np.stack([part.exposure_or_ones() for part in parts]),
+            np.stack([part.background_or_zeros() for part in parts]),
+        )
+
+    return Cube((cube.shape[0], height, width), read)
+
+
 def _locate(
-    cube: Cube, spectrum: Doubles, window: range, seed: Seed
+    cube: Cube, spectrum: Doubles, window: range, least: float, seed: Seed
 ) -> tuple[Floats, Floats, Mask]:
     """The counts in `window`, those that its flanks predict, and where the first stand out."""
-    around, least = with_flanks(window, cube), threshold(cube.shape)
+    around = with_flanks(window, cube)
     sides = range(around.start, window.start), range(window.stop, around.stop)
     continuum = denoised_ratio(*flat_sum(cube, spectrum, *sides), seed, quick=True)
     inside = flat_sum(cube, spectrum, window)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.methods.auto.blend import Doubles, held_out_score, mixture_weights
-from lowcount.core.methods.auto.cube.channels import CANDIDATES, candidates
+from lowcount.core.methods.auto.cube.channels import CANDIDATES, THOROUGH, candidates
 from lowcount.core.methods.auto.cube.planes import TINY
 from lowcount.core.methods.auto.cube.shared import COLOURS, Outline, Shared
 from lowcount.core.methods.interface import Seed
@@ -20,6 +20,7 @@ TONE_COST = 1.0  # nats by which no colour must beat the full colours
 CLASSES = 3  # of channels with a blend of their own, each 4 times fainter than the last
 SAMPLE = 3  # channels scored in each class
 SAMPLE_PIXELS = 1 << 18  # fewer are scored where they would hold more than this
+POWERS = np.array([1, 1.5, 2, 3, 5, 8])
 LEAST_WEIGHT = 0.05  # a candidate with less is not worth computing
 EVIDENCE = 5.0  # nats by which a blend must beat the shared model alone
 
@@ -101,16 +102,21 @@ def _classes(totals: Doubles) -> list[NDArray[np.intp]]:
 def _choose_sources(
     cube: Cube, given: Cube, shared: Shared, sample: list[int], seed: Seed
 ) -> tuple[Doubles, dict[str, Any]]:
-    equal = np.full(len(CANDIDATES), 1 / len(CANDIDATES))
-    trials, held_out = [], []
-    for channel in sample:
-        ((_, image, model),) = shared.sources(given, range(channel, channel + 1))
-        sources = candidates(image, model, equal, seed.child(channel))
-        trials.append([source + image.background_or_zeros() for source in sources])
-        held_out.append(cube.read(channel, channel + 1).counts[0] - image.counts)
-    counts = np.stack(held_out)
-    weights, scores = _blend([np.stack(planes) for planes in zip(*trials, strict=True)], counts)
-    if (scores[-1] - scores[0]) * counts.sum(dtype=np.float64) < EVIDENCE:
+    def attempt(weights: Doubles) -> tuple[Doubles, list[float], float]:
+        trials, held_out = [], []
+        for channel in sample:
+            ((_, image, model),) = shared.sources(given, range(channel, channel + 1))
+            sources = candidates(image, model, weights, seed.child(channel))
+            trials.append([source + image.background_or_zeros() for source in sources])
+            held_out.append(cube.read(channel, channel + 1).counts[0] - image.counts)
+        counts = np.stack(held_out)
+        weights, scores = _blend([np.stack(planes) for planes in zip(*trials, strict=True)], counts)
+        return weights, scores, (scores[-1] - scores[0]) * counts.sum(dtype=np.float64)
+
+    weights, scores, gain = attempt(np.full(len(CANDIDATES), LEAST_WEIGHT))
+    if gain >= EVIDENCE and weights[0] < 1 - THOROUGH:  # little is shared: try the costly way
+        weights, scores, gain = attempt(np.ones(len(CANDIDATES)))
+    if gain < EVIDENCE:
         weights = np.eye(len(CANDIDATES))[0]
     return weights, _notes(CANDIDATES, weights, scores)
 
@@ -121,6 +127,11 @@ def _blend(models: list[Floats], held_out: Floats) -> tuple[Doubles, list[float]
     rates = np.stack([model[lit] for model in models]) + TINY
     totals = np.array([model.sum(dtype=np.float64) for model in models])
     weights = mixture_weights(rates, totals, held_out[lit])
+    # EM creeps between like candidates. Powers of its weights are where more steps would lead.
+    powers = weights ** POWERS[:, None]
+    powers /= powers.sum(axis=1, keepdims=True)
+    merits = np.log(powers @ (rates / (totals[:, None] + TINY))) @ held_out[lit]
+    weights = powers[np.argmax(merits >= merits.max() - 1)]
     weights = np.where(weights < LEAST_WEIGHT, 0, weights)
     weights /= weights.sum()
     blend = sum(np.float32(weight) * model for weight, model in zip(weights, models, strict=True))
