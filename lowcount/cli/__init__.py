@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -20,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # cycles, also at exit, is a large part of a small run.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
     try:
         parsed = vars(parse(arguments))
         from lowcount.cli import commands, console

@@ -46,6 +46,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             chosen.error(f"unexpected argument {rest[0]!r}")
         cause = unknown("option", rest[0].partition("=")[0], chosen._option_string_actions)
         chosen.error(cause.partition("; choose")[0])
+    for name, value in vars(parsed).items():
+        if value == "" and not name.endswith("_pattern"):  # as an unset shell variable leaves it
+            chosen.error(f"the value of {name} is empty")
     return parsed
 
 
@@ -149,7 +152,7 @@ def _reproduce(parser: Parser) -> None:
     _verify(parser)
     parser.add_argument("output", metavar="OUTPUT", help=f"{_PLACE} of a new Zarr folder")
     _direct(parser)
-    _running(parser)
+    _running(parser, "workers", "dask")
 
 
 def _methods(parser: Parser) -> None:

@@ -14,8 +14,6 @@ from lowcount.core.recipe import Recipe
 from lowcount.core.threads import in_threads
 from lowcount.core.tiles import Maps, TileJob, method_of, plan_for, stitch
 
-_DIMENSIONS = ("channel", "y", "x")
-
 
 def denoise(
     counts: ArrayLike,
@@ -56,7 +54,7 @@ def denoise(
     Returns
     -------
     float32 expected counts of the same shape, 0 where nothing was observed. A DataArray comes
-    back as a DataArray.
+    back as a DataArray, and its dimensions and those of its maps are taken by name.
 
     Examples
     --------
@@ -67,27 +65,20 @@ def denoise(
     asked = {"method": method, "options": options, "seed": seed, "tile": tile}
     recipe = Recipe.parse(asked, "denoise").resolved()
     execution = Execution.parse({"workers": workers, "block_channels": block_channels}, "denoise")
-    given = {"counts": counts, "exposure": exposure, "background": background, "mask": mask}
-    arrays = {name: _in_order(array) for name, array in given.items() if array is not None}
+    given = {"exposure": exposure, "background": background, "mask": mask}
+    maps = {name: array for name, array in given.items() if array is not None}
     chosen, parsed = method_of(recipe)
-    layers = _checked(arrays, whole=chosen.takes_counts(parsed))
-    intensity = _intensity(layers, recipe, execution).reshape(np.shape(arrays["counts"]))
-    if not _is_data_array(counts):
-        return intensity
-    labelled = arrays["counts"].copy(data=intensity).transpose(*counts.dims)  # type: ignore[union-attr]
-    labelled.encoding = {}  # an integer encoding would round the estimate when it is saved
-    return labelled.rename("intensity").assign_attrs(long_name="expected counts", units="count")
 
+    def estimate(arrays: dict[str, Any]) -> Floats:
+        layers = _checked(arrays, whole=chosen.takes_counts(parsed))
+        return _intensity(layers, recipe, execution).reshape(np.shape(arrays["counts"]))
 
-def _is_data_array(array: Any) -> bool:
-    return "xarray" in sys.modules and isinstance(array, sys.modules["xarray"].DataArray)
+    # xarray is slow to import, and whoever has a DataArray has imported it already.
+    if "xarray" in sys.modules and isinstance(counts, sys.modules["xarray"].DataArray):
+        from lowcount.core.labelled import in_order, labelled_like
 
-
-def _in_order(array: Any) -> Any:
-    """Put the dimensions of a DataArray that have our names into our order."""
-    if not _is_data_array(array):
-        return array
-    return array.transpose(..., *(name for name in _DIMENSIONS[1:] if name in array.dims))
+        return labelled_like(counts, estimate(in_order(counts, maps)))
+    return estimate({"counts": counts, **maps})
 
 
 def _checked(arrays: dict[str, Any], *, whole: bool) -> dict[str, NDArray[Any]]:

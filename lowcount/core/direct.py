@@ -42,8 +42,10 @@ def survey_direct(
     agenda = _retried(steps.plan_survey, source, destination, settings, options)
     work = partial(steps.process, agenda, denoise=run_direct)
     records = in_threads(work, agenda.due, options.concurrency)
-    finished = list(tracked(OBSERVATIONS, len(agenda.due), records))
-    _retried(steps.conclude, agenda)
+    try:
+        finished = list(tracked(OBSERVATIONS, len(agenda.due), records))
+    finally:
+        _retried(steps.conclude, agenda)
     steps.judge(agenda, finished)
 
 

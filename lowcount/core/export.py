@@ -1,7 +1,9 @@
 """Writing a result as one FITS file, in the layout that gammapy reads (GADF's WCS maps)."""
 
+import gzip
 import json
 import re
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -64,6 +66,18 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
             _write_hdu(file, header, (slab.astype(dtype).tobytes() for slab in _slabs(variable)))
         for header, rows in filter(None, (table, _provenance(dataset.attrs))):
             _write_hdu(file, header, iter([rows.tobytes()]))
+
+
+def is_intact(file: IO[bytes]) -> bool:
+    """Whether an export still matches its checksums and reaches its last table."""
+    total, complete = 0, False
+    try:
+        while piece := file.read(PIECE // BLOCK * BLOCK):
+            total = ones_complement_sum(piece, total)
+            complete |= b"EXTNAME = 'PROVENANCE'" in piece
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        return False
+    return complete and total == ALL_ONES
 
 
 def _stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from lowcount.core.locations import redact
 from lowcount.core.pictures import parse_wcs
+from lowcount.core.provenance import hdu_suffix
 from lowcount.core.readers.files import is_folder
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import ReadOptions
@@ -24,14 +25,16 @@ _ROWS = 512  # of a plane, held at once
 def inspect(location: str, options: ReadOptions) -> dict[str, Any]:
     """The facts as JSON values. `kind` is "input", "result" or "unfinished"."""
     facts: dict[str, Any] = {"location": redact(location)}
-    objects = Objects.at(location)
-    if is_folder(location) and (claim := read_claim(objects)):
+    stored = not location.startswith(("http:", "https:")) and is_folder(
+        location.removesuffix(hdu_suffix(location))
+    )
+    if stored and (claim := read_claim(objects := Objects.at(location))):
         facts |= asdict(claim.description) | {"variables": list(claim.arrays)}
         facts["counts"] = round(claim.census.counts + claim.census.unobserved_counts)
         if objects.exists(ROOT):
             return facts | {"kind": "result", "provenance": read_provenance(location)}
         steps = {step.name for stage in stages(claim) for step in stage.steps}
-        done = Workspace(Run(location, claim.id)).done()
+        done = Workspace(Run(location, claim.id, claim.fingerprint)).done()
         return facts | {"kind": "unfinished", "steps": len(steps), "done": len(steps & done)}
     with open_source(location, options) as source:
         census, _ = take_census(source, (1, _ROWS))

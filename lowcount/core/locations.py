@@ -1,5 +1,6 @@
 """Paths and fsspec URLs: opening them, naming them without secrets, and explaining failures."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -14,6 +15,11 @@ if TYPE_CHECKING:
 
 Location = str | os.PathLike[str]
 
+_HALF_URL = re.compile(r"(s3|gs|gcs|az|abfs|https?):/")
+_S3_URL = re.compile(r"s3a?://[\w.-]+(/[^/]+)*/*")
+# Faults of a path, which no retry mends.
+_LASTING = (errno.EEXIST, errno.ELOOP, errno.ENAMETOOLONG, errno.EROFS)
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _USER_INFO = re.compile(r"(?<=://)[^/@\s]*@|(?<=://)[^/:@\s]+:(?!\d+/)[^@\s]*@")
 # Outside HTTP a lone question mark belongs to a name or a pattern.
 _QUERY = re.compile(
@@ -28,12 +34,32 @@ def is_url(location: Location) -> bool:
 def absolute(location: Location) -> str:
     """The location in a form that means the same from any folder."""
     text = os.fspath(location)
-    return text if is_url(text) else os.path.abspath(Path(text).expanduser())  # noqa: PTH100
+    if is_url(text):
+        return text
+    if _HALF_URL.match(text):
+        raise InputError(f"{text}: a URL needs two slashes after its colon")
+    try:
+        path = Path(os.path.expanduser(text)).absolute()  # noqa: PTH111  leaves an unknown ~name
+    except FileNotFoundError:
+        raise InputError(f"{text}: the current folder has been deleted") from None
+    if ".." in path.parts:  # after a symbolic link, that is not the folder before it in the text
+        depth = len(path.parts) - path.parts[::-1].index("..")
+        path = Path(os.path.realpath(Path(*path.parts[:depth])), *path.parts[depth:])
+    return str(path)
+
+
+def same_place(first: Location, second: Location) -> bool:
+    def place(location: Location) -> tuple[object, str]:
+        fs, path = filesystem(location)
+        return fs.protocol, os.path.realpath(path) if "file" in fs.protocol else path.rstrip("/")
+
+    return place(first) == place(second)
 
 
 def redact(text: Location) -> str:
-    """`text` without the passwords and query strings of the URLs in it."""
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", os.fspath(text)))
+    """`text` without the passwords and query strings of the URLs in it, and valid as UTF-8."""
+    plain = _QUERY.sub(r"\1", _USER_INFO.sub("", os.fspath(text)))
+    return plain.encode(errors="backslashreplace").decode()
 
 
 def cause_of(error: BaseException) -> str:
@@ -51,6 +77,8 @@ def filesystem(location: Location) -> tuple["AbstractFileSystem", str]:
         return fsspec.filesystem("file"), text
     if text.startswith("s3") and _USER_INFO.search(text):
         raise InputError(f"{redact(text)}: put keys in AWS_* variables, not in the URL")
+    if text.startswith(("s3:", "s3a:")) and not _S3_URL.fullmatch(text):
+        raise InputError(f"{redact(text)}: is not of the form s3://bucket/key")
     # A cached listing misses the keys that other writers add.
     options: dict[str, Any] = {"use_listings_cache": False}
     try:
@@ -81,6 +109,10 @@ def explained(location: Location) -> Iterator[None]:
             ) from None
         if isinstance(error, PermissionError | IsADirectoryError | NotADirectoryError):
             raise InputError(f"{name}: {(error.strerror or cause).lower()}") from None
+        if isinstance(error, OSError) and error.errno in _LASTING:
+            raise InputError(f"{name}: {str(error.strerror).lower()}") from None
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            cause = f"{str(error.strerror).lower()}, there or in the temporary folder (TMPDIR)"
         if isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aio")):
             # Without the original, whose traceback would show a signed URL in Prefect's log.
             raise ProcessingError(f"{name}: {cause}") from None

@@ -7,11 +7,13 @@ import numpy as np
 
 from lowcount.core import provenance
 from lowcount.core.errors import InputError
-from lowcount.core.locations import absolute, redact
+from lowcount.core.locations import redact
 from lowcount.core.recipe import Recipe
 from lowcount.core.request import Request
 from lowcount.core.results import is_fits, open_result, read_provenance
 from lowcount.core.steps.start import open_request
+from lowcount.core.store.layout import ROOT
+from lowcount.core.store.objects import Objects
 
 # Processors with other vector widths round float32 sums differently. Up to this share of a
 # channel's brightest value, a difference is taken for rounding.
@@ -36,7 +38,7 @@ class Comparison:
 
 def recorded_request(result: str, output: str, settings: dict[str, Any]) -> Request:
     """The request that made `result`, aimed at `output`. Its inputs must be as they were."""
-    if is_fits(output) or absolute(output).rstrip("/") == absolute(result).rstrip("/"):
+    if is_fits(output) or Objects.at(output).exists(ROOT):  # a finished one would be skipped
         raise InputError(f"{redact(output)}: choose a new Zarr folder for the reproduction")
     open_result(result)
     record = read_provenance(result)

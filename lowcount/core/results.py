@@ -2,10 +2,11 @@
 
 import json
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lowcount.core.errors import InputError, ProcessingError
-from lowcount.core.locations import Location, explained
+from lowcount.core.locations import Location, explained, filesystem, is_url, redact
 from lowcount.core.outputs import new_file, own_file
 from lowcount.core.store.layout import ROOT
 from lowcount.core.store.objects import Objects
@@ -48,8 +49,9 @@ def open_result(location: Location) -> "xarray.Dataset":
     if damage := find_damage(objects)[1]:
         key, cause = next(iter(damage.items()))
         raise ProcessingError(f"{objects.name}: {key} is {cause}; `lowcount verify` lists all")
+    store = objects.location if is_url(objects.location) else Path(objects.location)
     with explained(location):
-        dataset = xarray.open_zarr(objects.location, chunks=None)
+        dataset = xarray.open_zarr(store, chunks=None)
     if "intensity" not in dataset:
         raise InputError(f"{objects.name}: holds only counts; run `lowcount denoise` on it")
     return dataset
@@ -60,14 +62,30 @@ def is_fits(location: str) -> bool:
 
 
 def exported_fingerprint(location: Location) -> str | None:
-    """The fingerprint of the result in a FITS file of ours, or None if there is no file."""
+    """The fingerprint of the result in a FITS file of ours, or None if there is no file.
+
+    Headers get copied, so the file must also be whole and as it was written.
+    """
     match = own_file(location, _FITS_SIGNATURE)
-    return match and match[1].decode()
+    if match is None:
+        return None
+    from lowcount.core.export import is_intact
+
+    fs, path = filesystem(location)
+    packed = "gzip" if path.endswith(".gz") else None
+    with explained(location), fs.open(path, compression=packed) as file:
+        if not is_intact(file):
+            raise InputError(
+                f"{redact(location)}: was edited or damaged after lowcount wrote it; "
+                "delete it or choose another name"
+            )
+    return match[1].decode()
 
 
 def export(result: Location, output: Location, *, overwrite: bool = False) -> None:
     """Write a result as a FITS file."""
     from lowcount.core.export import export_fits
 
+    exported_fingerprint(output)
     with new_file(output, _FITS_SIGNATURE, overwrite=overwrite) as file:
         export_fits(open_result(result), file)

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import logging
 import posixpath
 import tomllib
 from collections.abc import Mapping
@@ -28,6 +29,8 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+log = logging.getLogger(__name__)
 
 
 def sort_settings(settings: Mapping[str, Any], owner: str) -> tuple[ReadOptions, Recipe, Execution]:
@@ -77,27 +80,32 @@ def read_config(location: str) -> Settings:
     settings = {key.replace("-", "_"): value for key, value in document.items()}
     if len(settings) < len(document):
         raise InputError(f"{name}: gives one setting twice, spelt with - and with _")
-    recipe = sort_settings(settings, name)[1]
+    read, recipe, _ = sort_settings(settings, name)
     if "method" in settings:
         try:
             recipe.resolved()
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     return settings | {
-        key: beside(location, settings[key]) for key in FILE_OPTIONS if settings.get(key)
+        key: beside(location, file) for key in FILE_OPTIONS if (file := getattr(read, key))
     }
 
 
 def beside(document: str, location: str) -> str:
     """A location that a document names, with a relative one taken from the document's folder."""
-    if is_url(location) or Path(location).expanduser().is_absolute():
+    if is_url(location) or location.startswith("~") or Path(location).is_absolute():
         return location
-    scheme, mark, path = redact(absolute(document)).rpartition("://")
-    return scheme + mark + posixpath.normpath(posixpath.join(posixpath.dirname(path), location))
+    if not is_url(document):
+        return absolute(Path(absolute(document)).parent / location)
+    scheme, _, path = redact(document).partition("://")
+    return f"{scheme}://{posixpath.normpath(posixpath.join(posixpath.dirname(path), location))}"
 
 
-def read_text(location: str) -> str:
-    """A text file as editors and spreadsheets save it: UTF-8, -16 or -32, with any line ends."""
+def read_text(location: str, fallback: str | None = None) -> str:
+    """A text file as editors and spreadsheets save it: UTF-8, -16 or -32, with any line ends.
+
+    One that is none of these is read in the encoding `fallback`, with a warning.
+    """
     fs, path = filesystem(location)
     with explained(location), fs.open(path) as file:
         data = file.read(_LARGEST_TEXT + 1)
@@ -110,7 +118,9 @@ def read_text(location: str) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{redact(location)}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8"
-        ) from None
+        fault = f"{redact(location)}: line {line} is not UTF-8 or UTF-16 text"
+        if not fallback or encoding != "utf-8-sig":
+            raise InputError(f"{fault}; save the file as UTF-8") from None
+        log.warning("%s; reading the file as %s", fault, fallback)
+        text = data.decode(fallback, errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

@@ -43,7 +43,7 @@ def take_census(source: Source, chunks: tuple[int, ...]) -> tuple[Census, np.dty
         for _ in range(repeats):
             yield from (values for _, values in slabs(layer, shape, chunks))
 
-    observed = unobserved = peak = exposure_total = largest = 0.0
+    observed = unobserved = background = peak = exposure_total = largest = 0.0
     dtype: np.dtype[Any] = np.dtype(np.int32)
     for arrays in zip(*map(walk, source.layers.values()), strict=True):
         slab = dict(zip(source.layers, arrays, strict=True))
@@ -55,9 +55,12 @@ def take_census(source: Source, chunks: tuple[int, ...]) -> tuple[Census, np.dty
         seen = total if exposure.all() else float((counts * (exposure > 0)).sum(dtype=np.float64))
         observed, unobserved = observed + seen, unobserved + total - seen
         exposure_total += float(exposure.sum(dtype=np.float64)) * counts.size / exposure.size
+        if "background" in slab:
+            expected = np.broadcast_to(slab["background"] * (exposure > 0), counts.shape)
+            background += float(expected.sum(dtype=np.float64))
         largest = max(largest, float(counts.max()))
         if counts.dtype.kind == "f":
             dtype = np.dtype(np.float32)
         elif largest > np.iinfo(np.int32).max:
             dtype = np.dtype(np.int64)
-    return Census(observed, unobserved, peak, exposure_total / (peak or 1)), dtype
+    return Census(observed, unobserved, background, peak, exposure_total / (peak or 1)), dtype

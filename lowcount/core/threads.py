@@ -1,5 +1,6 @@
 """Work is spread over threads, each of which keeps the numeric libraries to one thread."""
 
+import logging
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +13,8 @@ from threadpoolctl import threadpool_limits
 
 ItemT = TypeVar("ItemT")
 ResultT = TypeVar("ResultT")
+
+log = logging.getLogger(__name__)
 
 _lock = threading.Lock()
 _holders = 0
@@ -57,4 +60,8 @@ def in_threads(
     with ThreadPoolExecutor(workers, "lowcount") as pool:
         # With the caller's context, a log record or a subflow still knows its Prefect run.
         context = copy_context()
-        yield from pool.map(lambda item: context.copy().run(function, item), items)
+        try:
+            yield from pool.map(lambda item: context.copy().run(function, item), items)
+        except KeyboardInterrupt:
+            log.warning("Stopping once the work in hand is done")
+            raise

@@ -15,7 +15,6 @@ from lowcount.core.locations import explained, redact
 from lowcount.core.progress import tracked
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.request import Request
-from lowcount.core.results import summary
 from lowcount.core.steps.work import Step
 from lowcount.core.steps.workspace import Run
 from lowcount.core.threads import cores
@@ -95,8 +94,7 @@ def _denoise(request: Request) -> None:
         for stage in tasks.pending(run):
             finished = tracked(stage.title, len(stage.steps), _fan_out(runner, run, stage.steps))
             list(artifacts.progress(stage.title, len(stage.steps), finished))
-    record = tasks.commit_result(run)
-    artifacts.facts({"result": redact(request.destination)} | summary(record))
+    artifacts.facts({"result": redact(request.destination)} | tasks.commit_result(run))
 
 
 def parameters_of(request: Request) -> dict[str, Any]:

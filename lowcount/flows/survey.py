@@ -56,7 +56,7 @@ def process_survey(
         workers: Threads for each observation. By default one for each processor.
         block_channels: Channels in one task and one stored chunk.
         dask: Address of a Dask scheduler to run the tasks on.
-        overwrite: Also replace a result that came from another file of the same name.
+        overwrite: Check every result, and replace those that are damaged or from a namesake.
         credentials: Name of a Secret block that holds AWS_* variables as a JSON object.
 
     Returns:
@@ -73,8 +73,10 @@ def process_survey(
 
         total = len(agenda.due)
         records = tracked(OBSERVATIONS, total, in_threads(process, agenda.due, survey.concurrency))
-        finished = list(artifacts.progress(OBSERVATIONS, total, records)) if total else []
-        catalogue = tasks.conclude_survey(opaque(agenda))  # type: ignore[call-overload]
+        try:
+            finished = list(artifacts.progress(OBSERVATIONS, total, records)) if total else []
+        finally:
+            catalogue = tasks.conclude_survey(opaque(agenda))  # type: ignore[call-overload]
     _summarise(finished, catalogue)
     steps.judge(agenda, finished)
     return destination

@@ -78,7 +78,7 @@ def perform(run: Run, steps: list[work.Step]) -> int:
 
 
 @step("commit")
-def commit_result(run: Run) -> dict[str, Any]:
+def commit_result(run: Run) -> dict[str, str]:
     return commit.commit(run, runtime.flow_run.id)
 
 

@@ -50,6 +50,7 @@ def lowcount(capsys, tmp_path, monkeypatch):
         (["in.fits", "--wokers", "2"], ["--wokers", "--workers"]),
         (["in.fits", "--workers", "two"], ["workers", "integer"]),
         (["in.fits", "--config", "none.toml"], ["none.toml", "no such file"]),
+        (["in.fits", "--exposure", ""], ["exposure", "empty"]),
         (["in.fits", "--exposure", "none.fits"], ["none.fits", "no such file"]),
     ],
 )

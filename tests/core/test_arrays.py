@@ -85,3 +85,23 @@ def test_denoising_loads_neither_prefect_nor_matplotlib():
         "sys.exit('prefect' in sys.modules or 'matplotlib' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize("dims", [("lat", "lon", "energy"), ("a", "band", "b"), ("x", "c", "y")])
+def test_dimensions_are_taken_by_name_and_maps_turn_with_the_counts(dims):
+    counts, exposure = cube_counts(12, 12), np.random.default_rng(0).uniform(1, 2, (12, 12))
+    order = {"lat": ("energy", "lat", "lon"), "a": ("band", "a", "b"), "x": ("c", "y", "x")}[
+        dims[0]
+    ]
+    labelled = xarray.DataArray(counts, dims=order).transpose(*dims)
+    named = xarray.DataArray(exposure, dims=order[1:])
+    bare = named.transpose(*dims, missing_dims="ignore").values
+    for given in (named, named.T, bare):
+        estimate = denoise(labelled, exposure=given).transpose(*order)
+        np.testing.assert_array_equal(estimate, denoise(counts, exposure=exposure))
+
+
+def test_a_map_on_other_coordinates_is_refused():
+    counts = xarray.DataArray(ONES, {"y": np.arange(6)}, ("y", "x"))
+    with pytest.raises(InputError, match="exposure: its sizes or coordinates"):
+        denoise(counts, exposure=counts[::-1])

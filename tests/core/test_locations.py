@@ -1,7 +1,7 @@
 import pytest
 
 from lowcount import InputError
-from lowcount.core.locations import filesystem, redact
+from lowcount.core.locations import absolute, filesystem, redact
 
 
 @pytest.mark.parametrize(
@@ -26,3 +26,15 @@ def test_secrets_are_cut_from_urls_and_nothing_else_is(text, shown):
 def test_keys_in_an_s3_url_are_refused_and_not_shown():
     with pytest.raises(InputError, match=r"^s3://bucket/a: put keys in AWS_\* variables"):
         filesystem("s3://key:secret@bucket/a")
+
+
+def test_two_dots_after_a_link_lead_where_the_system_says(tmp_path):
+    (tmp_path / "store/obs").mkdir(parents=True)
+    (tmp_path / "link").symlink_to(tmp_path / "store/obs")
+    assert absolute(tmp_path / "link/../a.fits") == str(tmp_path.resolve() / "store/a.fits")
+
+
+@pytest.mark.parametrize("location", ["s3:/bucket/a", "s3://", "s3://a b/c", "s3://bucket/a//b"])
+def test_a_malformed_url_is_not_taken_for_a_local_path(location):
+    with pytest.raises(InputError, match=r"slashes|of the form"):
+        filesystem(location)

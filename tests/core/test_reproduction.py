@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 
 from lowcount.cli import main
@@ -35,3 +37,10 @@ def test_a_changed_input_is_named(tmp_path, capsys):
     status, output = reproduce(tmp_path, capsys)
     assert (status, "in.fits: has changed" in output) == (2, True)
     assert not (tmp_path / "again").exists()
+
+
+def test_a_copy_is_no_reproduction(tmp_path, capsys):
+    run(cube_file(tmp_path / "in.fits"), tmp_path / "out")
+    shutil.copytree(tmp_path / "out", tmp_path / "again")
+    status, output = reproduce(tmp_path, capsys)
+    assert (status, "choose a new Zarr folder" in output) == (2, True)

@@ -1,5 +1,6 @@
 """An observation as an xarray dataset in memory."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,8 @@ def read(path: Location, **options: Any) -> xarray.Dataset:
     Returns
     -------
     `counts` on `(channel, y, x)` and, where there are any, `exposure`, `background`, `mask`, the
-    energy coordinates and the attribute `wcs`. The attributes `decisions` and `left_out` say
-    what was read and what was not.
+    energy coordinates and the attribute `wcs`. The attributes `decisions` and `left_out` (JSON)
+    say what was read and what was not.
     """
     with open_source(path, ReadOptions.parse(options, redact(path))) as source:
         description = source.description
@@ -40,7 +41,10 @@ def read(path: Location, **options: Any) -> xarray.Dataset:
         name: ("channel", coordinate["values"], dict(coordinate["attrs"]))
         for name, coordinate in description.coordinates.items()
     }
-    notes = {"decisions": list(description.decisions), "left_out": dict(description.left_out)}
+    notes = {
+        "decisions": "\n".join(description.decisions),
+        "left_out": json.dumps(dict(description.left_out)),
+    }
     return xarray.Dataset(variables, coordinates, dataset_attributes(description) | notes)
 
 

@@ -167,7 +167,7 @@ def _energy_bins(
     if isinstance(energies, str):
         if options.energy_edges or edges_of_maps({r: m for r, m in maps.items() if r != "like"}):
             raise InputError(f"{name}: its events cannot be binned in energy, since {energies}")
-        reading.decide(f"All events go into one channel, since {energies}.")
+        reading.warn(name, f"all events go into one channel, since {energies}")
         return events, None, math.inf
 
     reading.decide(f"Energies come from {energies}.")

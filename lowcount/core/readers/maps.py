@@ -71,11 +71,23 @@ def match(role: str, raster: Raster, counts: Raster, used: list[int], reading: R
             "convert it to expected counts in each pixel of each channel"
         )
     blends = None
-    if raster.shape[0] > 1:
+    if role == "background" and raster.shape[0] == 1 and _has_bands(raster) and _has_bands(counts):
+        assert raster.axis
+        assert counts.axis
+        if not _by_value(role, raster.axis, counts.axis, used, reading):
+            raise InputError(
+                f"{raster.name}: the background is for another band; give it in the counts' bins."
+                f"\nIt has one plane of {raster.axis}; the counts have {counts.axis}"
+            )
+    elif raster.shape[0] > 1:
         blends = _blends(role, raster, counts, used, reading)
     elif counts.shape[0] > 1:
         reading.decide(f"The one plane of the {role} serves each channel.")
     return Map(role, raster, blends, survey_map(raster, role).has_blanks)
+
+
+def _has_bands(raster: Raster) -> bool:
+    return bool(raster.axis and raster.axis.is_energy and raster.axis.low is not None)
 
 
 def _blends(

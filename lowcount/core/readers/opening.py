@@ -20,8 +20,9 @@ from lowcount.core.readers.source import Description, Input, Source
 from lowcount.core.readers.values import survey_counts
 
 MAPS = ("exposure", "background", "mask")
-_SUFFIX = re.compile(
-    r"\.((fits?|fts|evt|img|ftz|fz|npy|npz|mat)(\.gz|\.fz)?|zarr/*)$", re.IGNORECASE
+_SUFFIX = re.compile(  # with compressions that are not read, so that a survey reports such files
+    r"\.((fits?|fts|evt|img|expmap|bkgmap|ftz|fz|npy|npz|mat)(\.(gz|fz|bz2|xz|z))?|zarr/*)$",
+    re.IGNORECASE,
 )
 _PART = re.compile(r"(.+)\[([^\[\]/]+)\]")
 _EVENT_OPTIONS = ("pixel_size", "center", "width", "columns")
@@ -156,9 +157,8 @@ def _companion(main: _File, role: str, reading: Reading) -> Member | None:
             if member.rank and main.chosen.answers_to(ROLE_NAMES[COUNTS]):
                 reading.decide(f"Took the {role} from {member.label} of the same file.")
                 return member
-            reading.decide(
-                f"{member.label} is not used; to use it, set {role} to FILE[{member.label}]."
-            )
+            doubt = f"{member.label} is not used; to use it, set {role} to FILE[{member.label}]"
+            reading.warn(redact(main.location), doubt)
     return None
 
 

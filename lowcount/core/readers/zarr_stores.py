@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from lowcount.core.dimensions import CHANNEL_NAMES, X_NAMES, Y_NAMES
 from lowcount.core.errors import InputError
 from lowcount.core.locations import filesystem, redact
 from lowcount.core.readers.axis import ENERGY, Axis, Values
@@ -23,15 +24,13 @@ from lowcount.core.readers.zarr_chunks import checked, open_root
 from lowcount.core.store.layout import CLAIM, FORMAT, ROOT
 
 _DOCUMENTS = (ROOT, ".zmetadata", ".zgroup", ".zarray", ".zattrs")
-_X = ("x", "lon", "longitude", "ra", "glon")
-_Y = ("y", "lat", "latitude", "dec", "glat")
 
 
 class ZarrInput:
     def __init__(self, location: str, reading: Reading) -> None:
         self.name, self.reading = redact(location), reading
         self._digest, self._size = hashlib.sha256(), 0
-        self._require_store(location)
+        self._is_our_store = self._require_store(location)
         with decoding(self.name, "Zarr"):
             root = open_root(location)
             self._attributes: dict[str, Any] = dict(root.attrs)
@@ -43,17 +42,20 @@ class ZarrInput:
                 f"{self.name}: is in format {self._format}; upgrade lowcount to read it"
             )
 
-    def _require_store(self, location: str) -> None:
+    def _require_store(self, location: str) -> bool:
+        """Refuse what is no store, and say whether lowcount itself wrote this one."""
         system, path = filesystem(location)
         keys = (f"{path.rstrip('/')}/{document}" for document in _DOCUMENTS)
         sizes = [system.size(key) or 0 for key in keys if system.isfile(key)]
         self.reading.limit(self.name, "max_header_bytes", sum(sizes), "bytes of metadata")
-        if not sizes and system.isfile(f"{path.rstrip('/')}/{CLAIM}"):
+        claimed = bool(system.isfile(f"{path.rstrip('/')}/{CLAIM}"))
+        if not sizes and claimed:
             raise InputError(f"{self.name}: is unfinished; run the command that began it again")
         if not sizes:
             raise InputError(
                 f"{self.name}: is a folder but not a Zarr store; name a file, or run a survey"
             )
+        return claimed
 
     def members(self) -> list[Member]:
         return [
@@ -71,12 +73,12 @@ class ZarrInput:
         dimensions = _dimensions(array)
         x, y = (
             [axis for axis, name in enumerate(dimensions) if name.lower() in names]
-            for names in (_X, _Y)
+            for names in (X_NAMES, Y_NAMES)
         )
         if channel is None and len(x) == len(y) == 1 and array.ndim <= 3 and all(array.shape):
             axes = (next(iter({*range(array.ndim)} - {*x, *y}), None), y[0], x[0])
         else:
-            named = [i for i, name in enumerate(dimensions) if name.lower() in (ENERGY, "channel")]
+            named = [i for i, name in enumerate(dimensions) if name.lower() in CHANNEL_NAMES]
             if channel is None and named and array.ndim > 2:
                 channel = named[0]
             axes = cube_axes(self.name, array.shape, channel)
@@ -99,7 +101,7 @@ class ZarrInput:
 
     def _stored(self, array: Any) -> Decoded:
         # lowcount stores every chunk, and a lost one would read as a sky without photons.
-        return checked(self.name, array, complete=self._format is not None)
+        return checked(self.name, array, complete=self._is_our_store)
 
     def _sky(self) -> Sky | None:
         text = self._attributes.get("wcs")
@@ -113,7 +115,8 @@ class ZarrInput:
 
     def _keywords(self) -> dict[str, str | int | float]:
         keywords = self._attributes.get("keywords") or {}
-        keywords = json.loads(keywords) if isinstance(keywords, str) and self._format else keywords
+        if isinstance(keywords, str) and keywords.startswith("{"):
+            keywords = json.loads(keywords)
         if not isinstance(keywords, dict):  # in CF, the attribute is a list of subjects
             return {}
         return {

@@ -32,7 +32,7 @@ def write_report(result: Location, output: Location, *, overwrite: bool = False)
 
 def _content(dataset: xarray.Dataset) -> dict[str, Any]:
     provenance = json.loads(dataset.attrs["provenance"])
-    keywords = dataset.attrs.get("keywords", {})
+    keywords = json.loads(dataset.attrs.get("keywords", "{}"))
     parts, factor = list(read_frames(dataset)), binning(dataset)
     total = _sum(parts)
     wcs = pictures.parse_wcs(dataset.attrs["wcs"]) if "wcs" in dataset.attrs else None

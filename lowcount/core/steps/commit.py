@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core import provenance, validation
-from lowcount.core.errors import ProcessingError
+from lowcount.core.errors import LowcountError, ProcessingError
 from lowcount.core.locations import redact
 from lowcount.core.results import export, read_provenance, summary
 from lowcount.core.steps.start import INGEST
@@ -27,23 +27,28 @@ Columns = dict[str, NDArray[np.float64]]
 log = logging.getLogger(__name__)
 
 
-def commit(run: Run, flow_run_id: str | None = None) -> dict[str, Any]:
-    """Make the result open, and return its provenance. Until then none shows, or the old one."""
+def commit(run: Run, flow_run_id: str | None = None) -> dict[str, str]:
+    """Make the result open, and return its summary. Until then none shows, or the old one."""
     if not run.is_finished():
         with run.unless_finished():
             _seal(run, flow_run_id)
     run.objects.clear(WORK)
-    objects = Objects.at(run.destination)
+    objects, facts = Objects.at(run.destination), {}
     if run.stage:
         replace_with(objects, run.stage)
-    record = read_provenance(run.destination)
+    try:
+        facts = summary(read_provenance(run.destination))
+        if run.fits:
+            export(run.destination, run.fits, overwrite=True)  # `start` has checked what is there
+    except LowcountError:
+        if not run.is_exported():  # by a twin, which then took the folder away
+            raise
     if run.fits:
-        export(run.destination, run.fits, overwrite=True)  # `start` has checked what is there
         discard(objects)
     log.info("Wrote %s", redact(run.fits or run.destination))
-    for label, fact in summary(record).items():
+    for label, fact in facts.items():
         log.info("  %s: %s", label, fact)
-    return record
+    return facts
 
 
 def _seal(run: Run, flow_run_id: str | None) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from lowcount._version import __version__
 from lowcount.core import provenance
 from lowcount.core.errors import InputError
-from lowcount.core.locations import absolute, is_url, redact
+from lowcount.core.locations import absolute, explained, is_url, redact, same_place
 from lowcount.core.plan import Plan
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import FILE_OPTIONS
@@ -45,28 +45,29 @@ def start(request: Request) -> Run | None:
     """
     fits = absolute(request.destination) if is_fits(request.destination) else None
     objects = Objects.at(f"{fits}.work" if fits else request.destination)
+    _refuse_input_as_output(request)
     exported = exported_fingerprint(fits) if fits else None
     holder = _occupant(objects)
     with open_request(request) as source:
         fingerprint = provenance.fingerprint(request, {i.role: i.sha256 for i in source.inputs})
-        if fits and exported and not request.execution.overwrite:
-            if exported != fingerprint:
-                raise InputError(f"{redact(fits)}: holds the result {_OTHER}; {_WAY_OUT}")
-            log.info("Already done: %s", redact(fits))
+        if exported == fingerprint:
+            log.info("Already done: %s", redact(request.destination))
             return None
+        if fits and exported and not request.execution.overwrite:
+            raise InputError(f"{redact(fits)}: holds the result {_OTHER}; {_WAY_OUT}")
         if holder is None:
             holder = stake(objects, _claim(request, source, fingerprint))
         else:
             finish_replacement(objects)
             holder = read_claim(objects) or holder
-        run = Run(objects.location, holder.id, fits=fits)
+        run = Run(objects.location, holder.id, fingerprint, fits=fits)
         if conflict := _conflict(objects, holder, fingerprint, request.execution.overwrite):
             if not request.execution.overwrite:
                 raise InputError(f"{objects.name}: {conflict}; {_WAY_OUT}")
             stage = f"{NEXT}/{fingerprint[:32]}-{__version__}"
             staged = objects.below(stage)
             holder = read_claim(staged) or stake(staged, _claim(request, source, fingerprint))
-            run = Run(objects.location, holder.id, stage, fits)
+            run = Run(objects.location, holder.id, fingerprint, stage, fits)
         elif objects.exists(ROOT) and not fits:
             objects.clear(WORK)  # in case the run was killed just after its commit
             log.info("Already done: %s", objects.name)
@@ -80,19 +81,35 @@ def start(request: Request) -> Run | None:
 
 def check(request: Request) -> None:
     """Raise now for the faults that are quick to find, which spares the start of a server."""
+    _refuse_input_as_output(request)
     if is_fits(request.destination):
         exported_fingerprint(request.destination)
     else:
         _occupant(Objects.at(request.destination))
-    files = [request.source, *filter(None, (getattr(request.read, n) for n in FILE_OPTIONS))]
-    if not any(is_url(file) or _size(file) > _QUICK_BYTES for file in files):
-        with open_request(request):
-            pass
+    if not any(is_url(file) or _size(file) > _QUICK_BYTES for file in _files(request)):
+        readers = logging.getLogger("lowcount.core.readers")
+        readers.setLevel(logging.ERROR)  # the run itself will give their warnings
+        try:
+            with open_request(request):
+                pass
+        finally:
+            readers.setLevel(logging.NOTSET)
+
+
+def _files(request: Request) -> list[str]:
+    named = [request.source, *filter(None, (getattr(request.read, n) for n in FILE_OPTIONS))]
+    return [file.removesuffix(provenance.hdu_suffix(file)) for file in named]
+
+
+def _refuse_input_as_output(request: Request) -> None:
+    if any(same_place(file, request.destination) for file in _files(request)):
+        raise InputError(f"{redact(request.destination)}: is an input; choose another output")
 
 
 def _size(file: str) -> float:
     path = Path(absolute(file))
-    return math.inf if path.is_dir() else path.stat().st_size if path.exists() else 0
+    with explained(file):
+        return math.inf if path.is_dir() else path.stat().st_size if path.exists() else 0
 
 
 def open_request(request: Request) -> AbstractContextManager[Source]:
@@ -190,10 +207,17 @@ def _announce(claim: Claim) -> None:
     )
     for reason, number in provenance.left_out(claim).items():
         log.info("Left out %s: %s", f"{number:,}", reason)
+    background = claim.census.background
+    if background - claim.census.counts > max(5 * math.sqrt(background), 0.02 * background):
+        log.warning(
+            "The background alone sums to %s counts, more than were observed; "
+            "it must be in counts for each pixel of each channel",
+            f"{background:,.0f}",
+        )
 
 
 def _ingest(source: Source, workspace: Workspace) -> None:
-    if workspace.receipt(INGEST) is not None:
+    if workspace.receipt(INGEST) is not None and workspace.is_sound(INGEST):
         return
     shape, checksums = workspace.plan.shape, Checksums()
     for name, layer in source.layers.items():

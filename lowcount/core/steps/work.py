@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from lowcount.core.steps.workspace import Run, Workspace
 from lowcount.core.store.arrays import Checksums
 from lowcount.core.store.claim import Claim
 from lowcount.core.store.layout import ROOT
+from lowcount.core.store.seal import TRANSFERS
+from lowcount.core.threads import in_threads
 from lowcount.core.tiles import Maps, TileJob, flux_of, observe, stitch
 from lowcount.core.validation import Validation
 
@@ -73,14 +76,16 @@ def pending(run: Run) -> list[Stage]:
     if not run.is_finished():
         with run.unless_finished():
             workspace = Workspace(run)
-            done, everything = workspace.done(), stages(workspace.claim)
+            everything = stages(workspace.claim)
+            signed = sorted(workspace.done() & {step.name for s in everything for step in s.steps})
+            done = set(compress(signed, in_threads(workspace.is_sound, signed, TRANSFERS)))
             left = [
                 Stage(stage.title, [step for step in stage.steps if step.name not in done])
                 for stage in everything
             ]
-            if finished := sum(step.name in done for s in everything for step in s.steps):
+            if done:
                 remaining = sum(len(stage.steps) for stage in left)
-                log.info("Resuming: %d steps are done, %d remain", finished, remaining)
+                log.info("Resuming: %d steps are done, %d remain", len(done), remaining)
             return [stage for stage in left if stage.steps]
     return []
 

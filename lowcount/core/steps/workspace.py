@@ -2,6 +2,7 @@
 
 import io
 import json
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ from lowcount.core.errors import InputError, LowcountError, ProcessingError
 from lowcount.core.methods.interface import Prepared
 from lowcount.core.plan import Box
 from lowcount.core.recipe import Recipe
-from lowcount.core.store.arrays import StoredArray
+from lowcount.core.results import exported_fingerprint
+from lowcount.core.store.arrays import StoredArray, sha256
 from lowcount.core.store.claim import Claim, read_claim
 from lowcount.core.store.layout import LAYERS, ROOT, WORK
 from lowcount.core.store.objects import Objects, to_json
@@ -26,6 +28,7 @@ class Run:
 
     destination: str
     id: str
+    fingerprint: str
     stage: str = ""
     """The folder below the destination where a replacement is built."""
     fits: str | None = None
@@ -43,19 +46,22 @@ class Run:
                 return True
         return False
 
+    def is_exported(self) -> bool:
+        return self.fits is not None and exported_fingerprint(self.fits) == self.fingerprint
+
     @contextmanager
     def unless_finished(self) -> Iterator[None]:
         """Ignore a failure that came from a twin run committing and clearing up meanwhile."""
         try:
             yield
         except LowcountError:
-            if not self.is_finished():
+            if not (self.is_finished() or self.is_exported()):
                 raise
 
 
 class Workspace:
     def __init__(self, run: Run) -> None:
-        self.objects = run.objects
+        self._run, self.objects = run, run.objects
         claim = read_claim(self.objects)
         if claim is None or claim.id != run.id:
             raise InputError(f"{self.objects.name}: another run has taken over this destination")
@@ -91,23 +97,40 @@ class Workspace:
         self.objects.create(self._receipt_key(step), to_json(receipt))
 
     def revoke(self, step: str) -> None:
-        self.objects.remove([self._receipt_key(step)])
+        self.objects.remove([self._receipt_key(step), self._kept_key(step)])
 
     def keep(self, step: str, result: Prepared) -> None:
         """Store arrays and notes for the steps of a later stage."""
         buffer = io.BytesIO()
         arrays: dict[str, Any] = {f"array:{name}": a for name, a in result.arrays.items()}
         np.savez(buffer, notes=np.frombuffer(to_json(result.notes), np.uint8), **arrays)
-        self.objects.create(f"{self._folder}/kept/{step}.npz", buffer.getvalue())
+        self.objects.create(self._kept_key(step), buffer.getvalue())
 
     def kept(self, step: str) -> Prepared:
-        data = self.objects.read(f"{self._folder}/kept/{step}.npz")
-        if data is None:
+        data = io.BytesIO(self.objects.read(self._kept_key(step)) or b"")
+        try:
+            with np.lib.npyio.NpzFile(data) as file:
+                arrays = {name: file[name] for name in file}
+        except zipfile.BadZipFile:
             self.revoke(step)
-            raise ProcessingError(f"{self.objects.name}: the output of {step} is missing")
-        with np.load(io.BytesIO(data)) as file:
-            arrays = {name.removeprefix("array:"): file[name] for name in file if name != "notes"}
-            return Prepared(arrays, json.loads(file["notes"].tobytes()))
+            raise ProcessingError(
+                f"{self.objects.name}: the output of {step} is lost; run the same command again"
+            ) from None
+        notes = json.loads(arrays.pop("notes").tobytes())
+        return Prepared({name.removeprefix("array:"): a for name, a in arrays.items()}, notes)
+
+    def is_sound(self, step: str) -> bool:
+        """Whether a finished step's chunks are as it left them. If not, it is marked undone."""
+        chunks = (self.receipt(step) or {}).get("chunks", {})
+        damaged = [key for key in chunks if sha256(self.objects.read(key) or b"") != chunks[key]]
+        if damaged:
+            Workspace(self._run)  # raises if the chunks differ because they are another run's now
+            self.objects.remove(damaged)
+            self.revoke(step)
+        return not damaged
+
+    def _kept_key(self, step: str) -> str:
+        return f"{self._folder}/kept/{step}.npz"
 
     def _receipt_key(self, step: str) -> str:
         return f"{self._folder}/receipts/{step}.json"

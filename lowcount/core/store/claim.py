@@ -20,6 +20,8 @@ class Census:
     counts: float
     """In observed pixels."""
     unobserved_counts: float
+    background: float
+    """In observed pixels."""
     exposure_peak: float
     exposure_total: float
     """Over the observed voxels, in units of the peak."""
@@ -61,7 +63,9 @@ def read_claim(objects: Objects) -> Claim | None:
             )
         return Claim.model_validate(fields)
     except (KeyError, TypeError, ValidationError):
-        raise InputError(f"{objects.name}: {CLAIM} is damaged") from None
+        raise InputError(
+            f"{objects.name}: {CLAIM} is damaged; delete the folder and run again"
+        ) from None
 
 
 def stake(objects: Objects, claim: Claim) -> Claim:

@@ -1,5 +1,6 @@
 """The names and attributes of what a stored dataset holds."""
 
+import json
 from typing import Any
 
 from lowcount.core.readers.source import Description
@@ -53,5 +54,5 @@ def variable_attributes(name: str, description: Description) -> dict[str, Any]:
 def dataset_attributes(description: Description) -> dict[str, Any]:
     attributes: dict[str, Any] = {"wcs": description.wcs} if description.wcs else {}
     if description.keywords:
-        attributes["keywords"] = dict(description.keywords)
+        attributes["keywords"] = json.dumps(dict(description.keywords))  # text suits netCDF too
     return attributes

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lowcount.core.errors import InputError
-from lowcount.core.locations import Location, absolute, explained, filesystem, redact
+from lowcount.core.locations import Location, absolute, explained, filesystem, is_url, redact
 
 
 class Objects:
@@ -25,6 +25,8 @@ class Objects:
     @staticmethod
     def at(location: Location) -> "Objects":
         objects = Objects(location)
+        if "http" in objects.fs.protocol:
+            raise InputError(f"{objects.name}: HTTP serves single input files only; use s3://")
         return LocalObjects(objects.root or "/") if "file" in objects.fs.protocol else objects
 
     def below(self, prefix: str) -> "Objects":
@@ -177,4 +179,6 @@ def to_json(value: Any) -> bytes:
 def split(location: Location) -> tuple[Objects, str]:
     """The folder that holds the file at `location`, and the file's key in it."""
     folder, _, name = absolute(location).rstrip("/").rpartition("/")
+    if is_url(location) and folder.endswith(":/"):
+        raise InputError(f"{redact(location)}: names no file; write it as s3://bucket/{name}")
     return Objects.at(folder or "/"), name

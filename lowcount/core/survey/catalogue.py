@@ -16,7 +16,7 @@ from lowcount.core.store.seal import TRANSFERS
 from lowcount.core.threads import in_threads
 
 CATALOGUE = "catalogue.csv"
-_MARKER = f"{PRIVATE}/survey.json"
+MARKER = f"{PRIVATE}/survey.json"
 _RECORDS = f"{PRIVATE}/observations"
 
 
@@ -46,14 +46,14 @@ class Catalogue:
 
     def check(self) -> None:
         """Refuse a destination that holds anything but a survey."""
-        if self.objects.any_key(outside=PRIVATE) is not None and not self.objects.exists(_MARKER):
+        if self.objects.any_key(outside=PRIVATE) is not None and not self.objects.exists(MARKER):
             raise InputError(
                 f"{self.objects.name}: is neither empty nor a survey's destination; "
                 "choose a new folder"
             )
 
     def begin(self) -> None:
-        self.objects.create(_MARKER, b'{"format": 1}')
+        self.objects.create(MARKER, b'{"format": 1}')
 
     def records(self) -> dict[str, Record]:
         keys = [key for key in self.objects.list_keys(_RECORDS) if key.endswith(".json")]

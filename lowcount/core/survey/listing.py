@@ -1,10 +1,10 @@
 """The observations in a folder, below a prefix or matching a glob, and how each file stands."""
 
 import logging
+import os
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 from fsspec.utils import glob_translate
@@ -15,6 +15,7 @@ from lowcount.core.provenance import hdu_suffix
 from lowcount.core.readers.opening import recognised
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.survey.catalogue import MARKER
 from lowcount.core.survey.entry import Entry
 from lowcount.core.survey.options import SurveyOptions
 from lowcount.core.survey.pairing import pair
@@ -32,16 +33,16 @@ def list_observations(
     source: str, destination: str, options: SurveyOptions
 ) -> tuple[list[Entry], Stamps]:
     objects, pattern = _root_and_pattern(absolute(source).rstrip("/"))
-    results = f"{absolute(destination).rstrip('/')}/"
-    if f"{objects.location}/".startswith(results):
-        raise InputError(f"{redact(destination)}: holds the survey's source; choose another folder")
-    depth = None if "**" in pattern else pattern.count("/") + 1
+    results = f"{Objects.at(destination).location}/"
+    files = _files(objects, None if "**" in pattern else pattern.count("/") + 1)
+    surveys = tuple(key.removesuffix(MARKER) for key in files if key.endswith(f"/{MARKER}"))
     inputs: dict[str, dict[str, Any]] = defaultdict(dict)
-    for key, details in _files(objects, depth).items():
+    for key, details in files.items():
         # All that lies in a Zarr folder is one input.
         name = folder[0] if (folder := re.match(r".*?\.zarr(?=/|$)", key)) else key
         hidden = any(part.startswith(".") for part in name.split("/"))
-        if recognised(name) and not (hidden or f"{objects.location}/{name}".startswith(results)):
+        is_result = name.startswith(surveys) or f"{objects.location}/{name}".startswith(results)
+        if recognised(name) and not (hidden or is_result):
             inputs[name][key] = details
     pairing = pair(sorted(inputs), options)
     for name in pairing.unpaired:
@@ -53,7 +54,7 @@ def list_observations(
         if wanted.match(name)
     ]
     # A glob's listing is too shallow to see into Zarr folders.
-    whole = (name for name in inputs if depth is None or not name.endswith(".zarr"))
+    whole = (name for name in inputs if "**" in pattern or not name.endswith(".zarr"))
     return entries, {f"{objects.location}/{name}": _digest(inputs[name]) for name in whole}
 
 
@@ -89,24 +90,26 @@ def _is_in_a_bucket(objects: Objects) -> bool:
         return "://" in objects.location and objects.fs.exists(objects.root.partition("/")[0])
 
 
-def _files(objects: Objects, depth: int | None) -> dict[str, Any]:
+def _files(objects: Objects, depth: int | None, above: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The details of each file. A symbolic link stands for the file or folder that it leads to."""
     # By default a folder that cannot be listed is passed over in silence.
     options = {"on_error": "raise"} if "file" in objects.fs.protocol else {}
     with explained(objects.name):
         found = objects.fs.find(objects.root, depth, withdirs=bool(depth), detail=True, **options)
-    return {
-        path[len(objects.root) + 1 :]: _followed(objects, path, details)
-        for path, details in found.items()
-        if details["type"] != "directory" or path.endswith(".zarr")
-    }
-
-
-def _followed(objects: Objects, path: str, details: Any) -> Any:
-    """The details of what a symbolic link leads to, since that is what may change."""
-    if details.get("islink"):
-        with suppress(OSError):
-            return objects.fs.info(path)
-    return details
+    files: dict[str, Any] = {}
+    above = (*above, os.path.realpath(objects.root))
+    for path, details in found.items():
+        key = path[len(objects.root) + 1 :]
+        if details.get("islink") and objects.fs.exists(path):
+            details = objects.fs.info(target := os.path.realpath(path))
+            deeper = depth and depth - key.count("/") - 1
+            circular = any(f"{folder}/".startswith(f"{target}/") for folder in above)
+            if details["type"] == "directory" and deeper != 0 and not circular:
+                below = _files(Objects.at(target), deeper, above)
+                files |= {f"{key}/{name}": each for name, each in below.items()}
+        if details["type"] != "directory" or key.endswith(".zarr"):
+            files[key] = details
+    return files
 
 
 def _digest(files: Mapping[str, Any]) -> str | None:
@@ -124,5 +127,7 @@ def _entry(objects: Objects, name: str, maps: dict[str, list[str]]) -> Entry:
     for role, files in maps.items():
         if len(files) > 1:
             fault = f"{' and '.join(files)} both fit as its {role}; set --{role}-pattern"
-            return Entry(name, source, fault=f"{redact(source)}: {fault}")
-    return Entry(name, source, {role: f"{objects.location}/{of[0]}" for role, of in maps.items()})
+            return Entry(redact(name), source, fault=f"{redact(source)}: {fault}")
+    return Entry(
+        redact(name), source, {role: f"{objects.location}/{of[0]}" for role, of in maps.items()}
+    )

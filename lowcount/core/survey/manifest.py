@@ -6,6 +6,7 @@ import io
 import json
 import logging
 import re
+from collections import defaultdict
 from dataclasses import replace
 
 from lowcount.core.errors import InputError
@@ -33,29 +34,38 @@ def read_manifest(location: str) -> list[Entry]:
     """The rows as entries. A bad row becomes an entry with a fault; a bad header is refused."""
     header, rows = _table(location)
     roles = _roles(header, redact(location))
-    entries: dict[str, Entry] = {}
+    namesakes: dict[str, list[Entry]] = defaultdict(list)
     for line, cells in rows:
         place = f"{redact(location)}, line {line}"
         given = {role: cell for role, cell in zip(roles, cells, strict=False) if role and cell}
+        if cells[0].startswith("#") and (roles[0] == "source" or "source" not in given):
+            continue  # a comment
         try:
             if any(cells[len(header) :]):
                 raise InputError("has more cells than the header; quote a cell that holds commas")
             entry = _entry(location, given)
         except InputError as error:
-            entry = Entry(f"line-{line}", given.get("source", ""), fault=f"{place}: {error}")
-        if entries.get(entry.name, entry) != entry:
-            if "name" in given:
+            entry = Entry(f"line-{line}", "", fault=f"{place}: {error}")
+        if entry not in (same := namesakes[entry.name]):
+            if same and "name" in given:
                 raise InputError(f"{place}: the name {entry.name!r} is used twice")
-            # The same file with other settings, such as another energy band.
-            digest = sha256(redact(to_json([entry.source, entry.settings]).decode()).encode())
-            entry = replace(entry, name=f"{entry.name}-{digest[:8]}")
-        entries[entry.name] = entry
-    return list(entries.values())
+            same.append(entry)
+    return [
+        _told_apart(entry) if len(same) > 1 else entry
+        for same in namesakes.values()
+        for entry in same
+    ]
+
+
+def _told_apart(entry: Entry) -> Entry:
+    """Name one of a file's several rows by its content, so that their order does not matter."""
+    digest = sha256(to_json([entry.source, entry.settings]))
+    return replace(entry, name=f"{entry.name}-{digest[:12]}")
 
 
 def _table(location: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The header, which may stand below a title, and the rows that are not empty."""
-    lines = read_text(location).split("\n")
+    lines = read_text(location, fallback="cp1252").split("\n")
     for number, line in enumerate(lines):
         candidates = [_cells(line, delimiter) for delimiter in _DELIMITERS]
         cells, delimiter = max(zip(candidates, _DELIMITERS, strict=True), key=lambda c: len(c[0]))
@@ -74,7 +84,7 @@ def _table(location: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
             raise InputError(
                 f"{place}: a quote is out of place or never closed ({error})"
             ) from None
-        return header, [(at, row) for at, row in rows if any(row) and not row[0].startswith("#")]
+        return header, [(at, row) for at, row in rows if any(row)]
     raise InputError(f"{redact(location)}: has no header row with a column named source")
 
 
@@ -97,7 +107,7 @@ def _roles(header: list[str], name: str) -> list[str | None]:
             near = difflib.get_close_matches(column, [*_COLUMNS, *options], n=1, cutoff=0.75)
             if column.startswith("options.") or column in options:
                 role = f"options.{column.removeprefix('options.')}"
-            elif near:
+            elif near and column not in _SOURCE_COLUMNS:
                 raise InputError(f"{name}: unknown column {column!r}; did you mean {near[0]!r}?")
             else:
                 log.warning("%s: the column %r is no setting, and is ignored", name, column)

@@ -12,7 +12,7 @@ class SurveyOptions(Options):
     """Observations in work at once."""
     limit: int | None = Field(default=None, ge=1)
     """Do at most this many observations, and leave the rest to the next run."""
-    exposure_pattern: str = "*exposure*,*expmap*,*expcube*,*expo*,*exp*,*ex*"
+    exposure_pattern: str = "*exposure*,*expmap*,*expcube*,*expo*,*exp*,*_ex.*"
     """Names of exposure maps. The words in place of * must be those of the counts' name."""
     background_pattern: str = "*background*,*bkgmap*,*bkg*,*bgd*"
     """Names of background maps, likewise. An empty pattern matches nothing."""

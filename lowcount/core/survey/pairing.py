@@ -9,9 +9,12 @@ from lowcount.core.survey.options import SurveyOptions
 
 # Words that say what kind of file it is, and not which observation it belongs to.
 _KINDS = frozenset(
-    "counts count cnts cts img image evt evts evt2 events event cl cube ccube cmap map "  # noqa: SIM905
+    "counts count cnts cts img image evt evts evt2 events event cl sk cube ccube cmap map "  # noqa: SIM905
     "fits fit fts ftz fz gz npy npz mat zarr".split()
 )
+
+# In names of fixed-width fields, as XMM-Newton's pipeline writes them, digits end a word.
+_FIELD = re.compile(r"(?<=\d)(IMAGE_|EXPMAP|BKGMAP)(?=\d)")
 
 Key = tuple[str, tuple[str, ...]]
 
@@ -39,6 +42,7 @@ def pair(names: Iterable[str], options: SurveyOptions) -> Pairing:
     keys: dict[str, Key] = {}
     for name in names:
         folder, _, file = name.rpartition("/")
+        file = _FIELD.sub(r"_\1_", file)
         for role, pattern in patterns:
             if match := pattern.fullmatch(file):
                 maps[role][folder, _words(" ".join(match.groups()))].append(name)

@@ -54,7 +54,8 @@ def plan_survey(
     source: str, destination: str, settings: Settings, options: SurveyOptions
 ) -> Agenda:
     """Find what is new, changed or failed. No input is downloaded for that."""
-    Request.of(source, destination, settings)  # a fault in these would fail every observation
+    # A fault in these settings would fail every observation, so it is raised here.
+    overwrite = Request.of(source, destination, settings).execution.overwrite
     catalogue = Catalogue(destination)
     catalogue.check()
     stamps: Stamps = {}
@@ -64,13 +65,15 @@ def plan_survey(
         entries, stamps = list_observations(source, destination, options)
         named = {role: settings[role] for role in FILE_OPTIONS if settings.get(role)}
         entries = [replace(entry, settings=entry.settings | named) for entry in entries]
+    if not entries:
+        log.warning("%s: no observation was found there", redact(source))
     records = catalogue.records()
 
     def look_at(entry: Entry) -> Item | None:
         item = _item(entry, catalogue.objects, settings, stamps)
         earlier = records.get(entry.name)
         unchanged = earlier and earlier.state == "done" and earlier.stamp == item.stamp is not None
-        if unchanged and catalogue.objects.exists(f"{entry.name}.zarr/{ROOT}"):
+        if unchanged and not overwrite and catalogue.objects.exists(f"{entry.name}.zarr/{ROOT}"):
             return None
         return replace(item, earlier=earlier)
 
@@ -151,7 +154,8 @@ def conclude(agenda: Agenda) -> list[Record]:
     records = catalogue.records()
     gone = [name for name, r in records.items() if r.state == "failed" and name not in agenda.names]
     catalogue.forget(gone)
-    rows = _with_pending({n: r for n, r in records.items() if n not in gone}, agenda.deferred)
+    waiting = [i for i in (*agenda.due, *agenda.deferred) if records.get(i.name) == i.earlier]
+    rows = _with_pending({n: r for n, r in records.items() if n not in gone}, waiting)
     catalogue.publish(rows)
     return rows
 

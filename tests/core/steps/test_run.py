@@ -223,8 +223,68 @@ def test_a_fits_destination_gets_one_file_and_the_same_guarantees(source, place,
     assert len(denoise(channels="0:2", overwrite=True)) == 2
 
 
-def test_the_input_is_not_overwritten_by_its_result(source):
-    before = Path(source).read_bytes()
-    with pytest.raises(InputError, match="did not write"):
-        run(source, source, overwrite=True)
-    assert Path(source).read_bytes() == before
+def test_an_input_is_not_overwritten_by_its_result(source, tmp_path):
+    run(source, tmp_path / "out")
+    (tmp_path / "link").symlink_to(tmp_path / "out")
+    before = snapshot(tmp_path / "out"), Path(source).read_bytes()
+    for places in ((source, source), (tmp_path / "link", tmp_path / "out")):
+        with pytest.raises(InputError, match="is an input"):
+            run(*places, overwrite=True)
+    assert (snapshot(tmp_path / "out"), Path(source).read_bytes()) == before
+
+
+@pytest.mark.parametrize("change", ["cut", "header copied"])
+def test_a_fits_file_is_not_trusted_on_its_header(source, tmp_path, change):
+    file = tmp_path / "out.fits"
+    run_direct(request_for(source, file))
+    if change == "cut":
+        file.write_bytes(file.read_bytes()[:9000])
+    else:
+        data, header = fits.getdata(file, header=True, memmap=False)
+        fits.writeto(file, 2 * data, header, overwrite=True, checksum=True)
+    before = file.read_bytes()
+    with pytest.raises(InputError, match="edited or damaged"):
+        run(source, file, overwrite=True)
+    assert file.read_bytes() == before
+
+
+def test_the_slower_of_two_twins_accepts_the_others_fits_file(source, tmp_path):
+    slower = start(request_for(source, tmp_path / "out.fits"))
+    steps = all_steps(slower)
+    run_direct(request_for(source, tmp_path / "out.fits"))
+    perform(slower, steps[0])
+    commit(slower)
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["in.fits", "out.fits"]
+
+
+def test_a_resume_makes_damaged_work_again(source, tmp_path):
+    begun = start(request_for(source, tmp_path / "out"))
+    steps = all_steps(begun)
+    for step in steps[:4]:
+        perform(begun, step)
+    for pattern in ("intensity/c/1/0/0", "counts/c/6/0/0", "_lowcount/work/*/kept/*"):
+        next((tmp_path / "out").glob(pattern)).write_bytes(b"cut")
+    with pytest.raises(ProcessingError, match="run the same command again"):
+        perform(begun, steps[4])
+    np.testing.assert_array_equal(run(source, tmp_path / "out").intensity, in_memory(cube_counts()))
+    assert not find_damage(Objects.at(tmp_path / "out"))[1]
+
+
+def test_a_background_above_the_counts_gets_a_warning(source, tmp_path, caplog):
+    run(source, tmp_path / "out", background=npy_file(tmp_path / "b.npy", np.full((40, 40), 8.0)))
+    assert "background alone sums to 102,400" in caplog.text
+
+
+def test_a_background_for_the_whole_band_is_not_given_to_each_channel(source, tmp_path):
+    with pytest.raises(InputError, match="background is for another band"):
+        run(source, tmp_path / "out", background=cube_file(tmp_path / "b.fits", channels=1))
+
+
+def test_what_is_read_or_stored_can_be_saved_by_xarray_and_read_again(source, tmp_path):
+    lowcount.read(source).to_netcdf(tmp_path / "a.nc", engine="scipy")
+    result = run(source, tmp_path / "out")
+    result["counts"][0] = 0  # Zarr then stores no chunk
+    result.to_zarr(tmp_path / "copy.zarr", consolidated=False)
+    again = lowcount.read(tmp_path / "copy.zarr")
+    assert again.counts.equals(result.counts)
+    assert again.attrs["keywords"] == result.attrs["keywords"]

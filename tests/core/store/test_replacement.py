@@ -35,7 +35,9 @@ def test_overwrite_leaves_the_new_result_and_the_users_files_only(tmp_path, plac
     objects.create("notes.txt", b"mine")
     replaced, fresh = run(new, place, overwrite=True), run(new, tmp_path / "fresh")
     np.testing.assert_array_equal(replaced.intensity, fresh.intensity)
-    assert sorted(objects.list_keys()) == sorted([*Objects.at(tmp_path / "fresh").list_keys(), "notes.txt"])
+    assert sorted(objects.list_keys()) == sorted(
+        [*Objects.at(tmp_path / "fresh").list_keys(), "notes.txt"]
+    )
     assert not find_damage(objects)[1]
 
 
@@ -99,5 +101,7 @@ def test_a_kill_at_any_write_of_the_swap_loses_neither_result(tmp_path, old, new
             unopened += 1
             assert opened(place / "_lowcount/previous").identical(before)
         np.testing.assert_array_equal(run(new, place, overwrite=True).intensity, after.intensity)
-        assert sorted(Objects.at(place).list_keys()) == sorted(Objects.at(tmp_path / "fresh").list_keys())
+        assert sorted(Objects.at(place).list_keys()) == sorted(
+            Objects.at(tmp_path / "fresh").list_keys()
+        )
     assert unopened

@@ -69,6 +69,19 @@ def test_a_bad_row_spoils_no_other(read, row, cause):
     assert (good.name, good.fault) == ("b.fits", None)
 
 
-def test_one_file_may_have_several_rows(read):
-    names = [entry.name for entry in read("source,channels\na.fits,0:2\na.fits,2:4\na.fits,0:2")]
-    assert len(set(names)) == len(names) == 2
+@pytest.mark.parametrize("row", ["a.fits,0:%d", "http://host/get?obsid=%d,"])
+def test_rows_of_one_file_get_names_that_do_not_depend_on_their_order(read, row):
+    def names(*numbers):
+        return [e.name for e in read("\n".join(["source,channels", *(row % n for n in numbers)]))]
+
+    assert len(set(names(1, 2, 3, 1))) == len(names(1, 2, 3, 1)) == 3
+    assert names(3, 2) == names(1, 2, 3)[:0:-1]
+
+
+def test_excels_plain_csv_is_read_with_a_warning(read, caplog):
+    assert read("source\né.fits", "cp1252")[0].name == "é.fits"
+    assert "cp1252" in caplog.text
+
+
+def test_a_comment_is_skipped_but_not_a_row_with_a_number_sign(read):
+    assert [entry.name for entry in read("name,source\n# to do\n#1,a.fits")] == ["#1"]

@@ -1,5 +1,6 @@
 import csv
 import io
+import os
 import shutil
 import threading
 import time
@@ -190,3 +191,32 @@ def test_a_survey_that_cannot_start_changes_nothing(tmp_path, source, destinatio
     with pytest.raises(InputError, match=message):
         survey(tmp_path / source, tmp_path / destination)
     assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize("source", ["in", "in/*/a.npy"])
+def test_linked_folders_are_followed_but_not_in_circles(tmp_path, source):
+    put_array(tmp_path / "store/a.npy", level(1))
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/obs").symlink_to(tmp_path / "store")
+    (tmp_path / "store/back").symlink_to(tmp_path / "in")
+    assert list(survey(tmp_path / source, tmp_path / "out")) == ["obs/a.npy"]
+
+
+def test_another_surveys_results_are_no_observations(tmp_path):
+    put_array(tmp_path / "a.npy", level(1))
+    survey(tmp_path, tmp_path / "first")
+    assert list(survey(tmp_path, f"file://{tmp_path}/second")) == ["a.npy"]
+
+
+def test_a_name_that_is_not_utf8_is_processed(tmp_path):
+    put_array(tmp_path / os.fsdecode(b"in/caf\xe9.npy"), level(1))
+    (row,) = survey(tmp_path / "in", tmp_path / "out").values()
+    assert (row["state"], row["counts"]) == ("done", "64")
+
+
+def test_overwrite_mends_damaged_results(tmp_path):
+    put_array(tmp_path / "in/a.npy", level(1))
+    survey(tmp_path / "in", tmp_path / "out")
+    (tmp_path / "out/a.npy.zarr/counts/c/0/0/0").unlink()
+    survey(tmp_path / "in", tmp_path / "out", {"overwrite": True})
+    assert not find_damage(Objects.at(tmp_path / "out/a.npy.zarr"))[1]
