@@ -8,13 +8,13 @@ and leaves that brightness as it is.
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lowcount.core.methods.auto.blend import Doubles
 from lowcount.core.methods.auto.cube.planes import TINY, Planes, blur, enlarge
 from lowcount.core.methods.observation import Floats
 
-# Held-out scores of real and simulated cubes change by about 0.001 nats or less over a factor of
-# two in any of these.
+# Chosen by the held-out scores of real and simulated cubes, which are flat around these values.
 SIGMA = 1.2  # of the kernel at each level of the pyramid, in cells
 FINEST_SIGMA = 0.6
 WINDOW = 2.5  # local power is a mean over this many kernel widths
@@ -87,8 +87,8 @@ def _at_scale(planes: Planes, cosines: Doubles, sigma: float) -> Floats:
     """Wiener-filter the smoothed residuals along their principal colours."""
     shape = planes.counts.shape
 
-    def smooth(array: Floats, width: float) -> Floats:
-        return blur(array.reshape(shape), width).reshape(shape[0], -1)
+    def smooth(array: NDArray[np.floating], width: float) -> Floats:
+        return blur(np.asarray(array, np.float32).reshape(shape), width).reshape(shape[0], -1)
 
     model = planes.source + planes.background
     scale = planes.counts.sum(axis=0) / (model.sum(axis=0) + TINY)

@@ -12,7 +12,8 @@ REACH = 6.0  # pixels over which a line's level is taken as constant in finding 
 ROUNDS = 12
 RING = 1.5  # pixels, the width of a ring around the core
 RINGS = 8
-SPILL = 0.1  # an edge is sharp where only one ring shows, with less than this of the core's line
+NEAR_RINGS = 2
+SPILL = 0.03  # an edge is sharp where those rings have less than this of the core's line
 WING = 2.0  # nats of excess, or two standard errors, for a ring to belong to the line
 
 
@@ -56,11 +57,13 @@ def with_wings(counts: Floats, model: Floats, core: Mask) -> Mask:
     seen, expected = (
         np.bincount(rings.ravel(), array.ravel())[1:RINGS] for array in (counts, model)
     )
+    # The core has taken the lit pixels next to it, so the first ring alone says little.
+    near, due = seen[:NEAR_RINGS].sum(keepdims=True), expected[:NEAR_RINGS].sum(keepdims=True)
+    spills = near - due > SPILL * (counts - model).sum(where=core)
+    if not (spills & (surprise(near, due) > 2 * WING)).all():
+        return core
     shows = (seen > CONTRAST * expected) & (surprise(seen, expected) > WING)
-    showing = int(np.cumprod(shows).sum())
-    spills = showing == 1 and seen[0] - expected[0] > SPILL * (counts - model).sum(where=core)
-    soft = showing > 1 or spills
-    return rings <= showing + 1 if soft else core
+    return np.asarray(rings <= NEAR_RINGS + 1 + np.cumprod(shows[NEAR_RINGS:]).sum())
 
 
 def _near_excess(counts: Floats, model: Floats, least: float) -> Mask:

@@ -24,6 +24,7 @@ Mask = NDArray[np.bool_]
 Crop = tuple[slice, slice]
 
 WIDTHS = (1, 2, 3, 4, 6, 8)  # of a line, in channels
+NARROW = 0.25  # beyond three channels, a line takes at most this share of those around it
 FLANK = 16  # channels on each side that give the continuum
 RUN = 96  # channels searched at once
 WIDEST_LEVEL = 3  # the search ends at boxes of 2×2 cells that are 2**3 pixels wide
@@ -55,11 +56,11 @@ def find_suspects(cube: Cube, spectrum: Doubles) -> list[tuple[range, Crop]]:
         for level in range(stack.level, max(WIDEST_LEVEL, stack.level) + 1):
             for width, start, box, score in _scan(_boxes(counts), _boxes(model), first - run.start):
                 high_enough = score > least
-                index = WIDTHS.index(width), start[high_enough] + run.start
+                kind, starts = WIDTHS.index(width), start[high_enough] + run.start
                 corner = np.stack(np.divmod(box[high_enough], max(counts.shape[2] - 1, 1)), axis=1)
-                np.maximum.at(scores, index, score[high_enough])
-                np.minimum.at(low, index, corner << level)
-                np.maximum.at(high, index, (corner + 2) << level)
+                np.maximum.at(scores[kind], starts, score[high_enough])
+                np.minimum.at(low[kind], starts, corner << level)
+                np.maximum.at(high[kind], starts, (corner + 2) << level)
             counts, model = coarsen(counts), coarsen(model)
     suspects: list[tuple[range, Crop]] = []
     while len(suspects) < MOST and scores.any():
@@ -121,6 +122,8 @@ def _scan(
         np.add(counted[channel], counts[channel], out=counted[channel + 1])
         np.add(modelled[channel], model[channel], out=modelled[channel + 1])
     for width in WIDTHS:
+        if width > max(3, depth * NARROW):
+            break
         sums = (counted[first + width :] - counted[first:-width])[:RUN]
         start, box = np.divmod(np.flatnonzero(sums >= 4), counts.shape[1])  # fewer prove nothing
         start += first
@@ -129,15 +132,15 @@ def _scan(
         total, whole = _sums(counted, modelled, start - FLANK, stop + FLANK, box)
         expected = total * share / whole
         sharp = inside > CONTRAST * expected
-        start, stop, box, inside, share, total, whole, expected = (
-            array[sharp] for array in (start, stop, box, inside, share, total, whole, expected)
-        )
+        start, stop, box = start[sharp], stop[sharp], box[sharp]
+        inside, share, total, whole = inside[sharp], share[sharp], total[sharp], whole[sharp]
+        expected = expected[sharp]
         score = surprise(inside, expected) + surprise(total - inside, total - expected)
         # A hard or a soft continuum is no line: the excess must end on both sides.
         line, continuum = inside / share, (total - inside) / (whole - share + TINY)
         shoulder = continuum + SHOULDER * (line - continuum)
-        for side in ((start - max(width, 2), start), (stop, stop + max(width, 2))):
-            beside, beside_share = _sums(counted, modelled, *side, box)
+        for low, high in ((start - max(width, 2), start), (stop, stop + max(width, 2))):
+            beside, beside_share = _sums(counted, modelled, low, high, box)
             score *= (beside_share > TINY) & (beside - np.sqrt(beside) < shoulder * beside_share)
         yield width, start, box, score
 

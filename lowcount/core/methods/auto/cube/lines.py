@@ -98,7 +98,8 @@ def find_lines(cube: Cube, spectrum: Doubles, seed: Seed) -> Lines:
         if found and lines.line[found[0]].max() < 0:
             region = np.zeros(cube.shape[1:], bool)
             region[crop] = with_wings(counts, model, found[1])
-            lines = lines.add(cube, found[0], region, own.child(1))
+            if region.mean() < 0.5:  # else it is the field's line, or the channels are unrelated
+                lines = lines.add(cube, found[0], region, own.child(1))
     return lines
 
 

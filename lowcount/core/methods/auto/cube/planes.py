@@ -139,7 +139,7 @@ def blur(array: Floats, sigma: float) -> Floats:
     return gaussian(padded, sigma)[inner]
 
 
-def surprise(counts: NDArray[np.floating], expected: NDArray[np.floating]) -> Doubles:
+def surprise(counts: NDArray[np.number], expected: NDArray[np.number]) -> Doubles:
     """The Poisson log-likelihood of `counts` as their own mean, above that of `expected`."""
     counts, expected = (np.maximum(array, TINY, dtype=np.float64) for array in (counts, expected))
     return np.asarray(counts * np.log(counts / expected) - counts + expected)

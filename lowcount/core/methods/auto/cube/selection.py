@@ -135,7 +135,8 @@ def _blend(models: list[Floats], held_out: Floats) -> tuple[Doubles, list[float]
     weights = np.where(weights < LEAST_WEIGHT, 0, weights)
     weights /= weights.sum()
     blend = sum(np.float32(weight) * model for weight, model in zip(weights, models, strict=True))
-    return weights, [held_out_score(model * ODDS, held_out) for model in [*models, blend]]
+    scored = [*models, np.asarray(blend, np.float32)]
+    return weights, [held_out_score(model * ODDS, held_out) for model in scored]
 
 
 def _notes(names: tuple[str, ...], weights: Doubles, scores: list[float]) -> dict[str, Any]:
