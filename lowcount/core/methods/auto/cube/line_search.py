@@ -95,7 +95,7 @@ def confirm(cube: Cube, window: range, region: Mask, least: float) -> tuple[rang
     for width, start, part, score in _scan(counts, source + background, 0):
         start += around.start
         score -= SHAPE_COST + EDGE_COST * np.sqrt(areas[part])
-        score *= small[part] & (start < window.stop) & (start + width > window.start)
+        score *= small[part] & (start >= window.start - 1) & (start + width <= window.stop + 1)
         if score.max(initial=0) > best:
             best, first = score.max(), int(start[score.argmax()])
             showing = part[(start == first) & (score > SUSPECT * least)]
