@@ -15,6 +15,7 @@ from lowcount.core.methods.observation import Cube, Floats, Observation
 from lowcount.core.options import Options
 from lowcount.core.plan import Box, Plan
 from lowcount.core.recipe import Recipe
+from lowcount.core.remembering import remembering
 from lowcount.core.threads import serial_blas
 
 Maps = dict[str, Floats]
@@ -87,10 +88,11 @@ class TileJob:
         return cls(*method_of(recipe), cube, window, Seed(recipe.seed, (tile,)))
 
     def prepare(self) -> Prepared:
-        if not any(slab.counts.any() for _, slab in self.cube.slabs()):
+        cube = remembering(self.cube)
+        if not any(slab.counts.any() for _, slab in cube.slabs()):
             return Prepared(notes=EMPTY)
         with serial_blas():
-            prepared = self.method.prepare(self.cube, self.options, self.seed.child(PREPARE))
+            prepared = self.method.prepare(cube, self.options, self.seed.child(PREPARE))
         return Prepared(prepared.arrays, _plain(prepared.notes))
 
     def estimate(

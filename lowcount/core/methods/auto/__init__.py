@@ -9,6 +9,7 @@ from lowcount.core.methods.observation import Cube
 LEAST_BLOCK = 8  # channels are corrected in groups, and a block reads each group that it touches
 REFERENCES = (
     "Neufeld, Dharamshi, Gao and Witten (2024), Data thinning for convolution-closed distributions",
+    "Azzari and Foi (2016), IEEE Signal Processing Letters: iterative VST and BM3D",
 )
 
 

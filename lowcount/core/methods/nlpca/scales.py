@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lowcount.core.methods import anscombe
-from lowcount.core.methods.nlpca.bins import binned, unbinned
+from lowcount.core.methods.bins import binned, unbinned
 from lowcount.core.methods.nlpca.clustering import Labels, cluster_patches
 from lowcount.core.methods.nlpca.likelihood import TINY, losses
 from lowcount.core.methods.nlpca.misfits import mend_misfits

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.methods.bins import bin_sums, binned, enlarged
 from lowcount.core.methods.interface import Prepared
-from lowcount.core.methods.nlpca.bins import bin_sums, binned, enlarged
 from lowcount.core.methods.nlpca.clustering import cluster_patches
 from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings_at
 from lowcount.core.methods.nlpca.patches import Patches

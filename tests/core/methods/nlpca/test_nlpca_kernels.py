@@ -6,7 +6,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, special
 
-from lowcount.core.methods.nlpca import bins, clustering, newton, pca
+from lowcount.core.methods import bins
+from lowcount.core.methods.nlpca import clustering, newton, pca
 from lowcount.core.methods.nlpca.likelihood import losses
 from lowcount.core.methods.nlpca.options import NlpcaOptions, settings_at
 from lowcount.core.methods.nlpca.patches import Patches, gather

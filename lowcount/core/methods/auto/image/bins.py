@@ -1,6 +1,6 @@
 """One image in square bins, and back."""
 
-from lowcount.core.methods.nlpca import bins
+from lowcount.core.methods import bins
 from lowcount.core.methods.observation import Floats, Observation
 
 
