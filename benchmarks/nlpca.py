@@ -13,6 +13,7 @@ from benchmarks.plain_nlpca import plain_nlpca
 from lowcount.core.methods.compiled import fast_exp, kernel
 from lowcount.core.methods.nlpca.newton import newton_step
 from lowcount.core.methods.nlpca.patches import BATCH
+from lowcount.core.threads import in_threads
 
 PEAKS = (0.1, 0.2, 0.5, 1, 2, 3, 4)
 # Table 1 of Salmon, Deledalle, Willett and Harmany (2012): the row's method, passes and figures.
@@ -155,22 +156,31 @@ def inner_loop(size=196, repeats=2000):
 
 
 def threads():
-    truth = at_peak("saturn", 0.5) * np.linspace(0.5, 1.5, 32)[:, None, None]
-    counts = draw(truth, 0)
+    counts = draw(at_peak("saturn", 0.5) * np.linspace(0.5, 1.5, 64)[:, None, None], 0)
+    values = np.zeros(4096, np.float32)
 
-    def wall(denoise):
+    def spin(workers):
+        list(in_threads(lambda _: exponentials(values, values.copy(), 10**6), range(2), workers))
+
+    works = {
+        "`independent`": lambda n: denoiser(workers=n, channels="independent")(counts),
+        "`joint`, the default": lambda n: denoiser(workers=n)(counts),
+        "a bare loop: the machine's limit": spin,
+    }
+
+    def wall(work, workers):
         start = time.perf_counter()
-        denoise(counts)
+        work(workers)
         return time.perf_counter() - start
 
     rows = []
-    for sharing in ("independent", "joint"):
-        one, two = (wall(denoiser(workers=workers, channels=sharing)) for workers in (1, 2))
-        rows.append([f"`{sharing}`", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
+    for title, work in works.items():
+        one, two = np.min([[wall(work, 1), wall(work, 2)] for _ in range(3)], axis=0)
+        rows.append([title, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
     return Table(
         "NL-PCA on two threads",
-        "Wall seconds for 32 channels of 256². The target is 1.7. With `joint`, what the channels "
-        "share is learnt first, on one thread.",
-        ["`channels`", "one worker", "two workers", "times as fast"],
+        "Wall seconds of `lowcount.denoise` for 64 channels of 256², the least of three. With "
+        "`joint`, what the channels share is learnt first, on one thread.",
+        ["`channels`", "one worker", "two workers", "times as fast (target ≥ 1.7)"],
         rows,
     )

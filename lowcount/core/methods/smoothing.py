@@ -1,5 +1,6 @@
 """Symmetric filters with mirrored borders, which keep the total, and the Gaussian blur."""
 
+from functools import lru_cache
 from math import ceil, prod, sqrt
 
 import numpy as np
@@ -38,6 +39,7 @@ def per_exposure(counts: Floats, exposure: Floats) -> Floats:
     return np.divide(counts, exposure, out=np.zeros_like(counts), where=exposure > NOTHING)
 
 
+@lru_cache(maxsize=256)
 def gaussian_taps(sigma: float, radius: int) -> Floats:
     """The taps from the centre outwards of a Gaussian that sums to 1."""
     taps = np.exp(-0.5 * (np.arange(radius + 1) / max(sigma, 1e-3)) ** 2)

@@ -6,7 +6,8 @@ comes back too faint and too wide.
 
 import numpy as np
 
-from lowcount.core.methods.nlpca.likelihood import LARGEST_LOG, losses
+from lowcount.core.methods.compiled import kernel
+from lowcount.core.methods.nlpca.likelihood import LARGEST_LOG, ONE, ZERO, losses
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import gaussian
@@ -33,10 +34,8 @@ def mend_misfits(image: Observation, flux: Floats) -> Floats:
     for width, stride in BOXES:
         boxes = Patches.covering(shape, width, stride)
         seen, expected = boxes.sums(image.counts), boxes.sums(image.expected(flux))
-        loss = losses(seen[None, None], expected[None], True)
-        trust = np.clip(loss / MISFIT - 1, 0, 1)
-        trust[(seen >= SOURCE_COUNTS) & (seen > CONTRAST * boxes.sums(around))] = 1
-        missed = (trust > 0) & (np.maximum(seen, expected) >= LEAST_COUNTS)
+        trust = trusted(seen, expected, boxes.sums(around))
+        missed = trust > 0
         if not missed.any():
             continue
         source = boxes.sums(flux * image.exposure_or_ones()) + FAINTEST * (seen + expected)
@@ -46,3 +45,14 @@ def mend_misfits(image: Observation, flux: Floats) -> Floats:
         factor = 1 + chosen.cover(shape, True, trust[missed] * change) / weight
         flux = np.minimum(flux, BRIGHTEST) * np.maximum(factor, FAINTEST)
     return flux
+
+
+@kernel
+def trusted(seen: Floats, expected: Floats, around: Floats) -> Floats:
+    """How far, from 0 to 1, each box's counts are to be believed over its estimate."""
+    trust = losses(seen.reshape(1, 1, -1), expected.reshape(1, -1), True)
+    for i in range(len(trust)):
+        compact = seen[i] >= SOURCE_COUNTS and seen[i] > CONTRAST * around[i]
+        share = ONE if compact else min(max(trust[i] / MISFIT - ONE, ZERO), ONE)
+        trust[i] = share if max(seen[i], expected[i]) >= LEAST_COUNTS else ZERO
+    return trust

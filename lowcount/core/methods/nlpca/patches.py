@@ -1,6 +1,7 @@
 """Overlapping patches as places in a flattened array, so that they are never all copied out."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +22,9 @@ class Patches:
     origins: Places
     offsets: Places
 
-    @classmethod
-    def covering(cls, shape: tuple[int, ...], width: int, stride: int) -> "Patches":
+    @staticmethod
+    @lru_cache(maxsize=16)  # each channel asks again, and small steps keep other threads waiting
+    def covering(shape: tuple[int, ...], width: int, stride: int) -> "Patches":
         """Patches through all bands that leave no voxel out, cut to the array if it is smaller."""
         depth, rows, columns = shape
         high, wide = min(width, rows), min(width, columns)
@@ -33,30 +35,40 @@ class Patches:
 
         origins = np.add.outer(starts(rows, high) * np.uint32(columns), starts(columns, wide))
         offsets = np.ravel_multi_index(np.indices((depth, high, wide)), shape).astype(np.uint32)
-        return cls((depth, high, wide), origins.ravel(), offsets.ravel())
+        return Patches((depth, high, wide), origins.ravel(), offsets.ravel())
 
     def subset(self, chosen: NDArray[np.bool_]) -> "Patches":
         return Patches(self.size, self.origins[chosen], self.offsets)
 
     def sums(self, values: Floats) -> Floats:
         """The sum of `values` over each patch."""
-        return box_sums(values, self._profiles(False)).take(self.origins)
+        return sums_at(values, _profiles(self.size, False), self.origins)
 
     def window(self, tapered: bool) -> Floats:
         """The weight of each voxel of a patch."""
-        return np.einsum("z,y,x->zyx", *self._profiles(tapered)).ravel()
+        return np.einsum("z,y,x->zyx", *_profiles(self.size, tapered)).ravel()
 
     def cover(self, shape: tuple[int, ...], tapered: bool, weights: Floats | int = 1) -> Floats:
         """The sum at each voxel of the weighted windows of the patches that hold it."""
         marks = np.zeros(shape, np.float32)
         marks.ravel()[::-1][self.origins] = weights  # reversed, so that the boxes reach backward
-        return box_sums(marks, self._profiles(tapered))[::-1, ::-1, ::-1]
+        return box_sums(marks, _profiles(self.size, tapered))[::-1, ::-1, ::-1]
 
-    def _profiles(self, tapered: bool) -> tuple[Floats, ...]:
-        if not tapered:
-            return tuple(np.ones(width, np.float32) for width in self.size)
-        middles = (np.arange(0.5, width, dtype=np.float32) / width for width in self.size)
-        return tuple(np.sin(np.pi * middle) for middle in middles)
+
+@lru_cache(maxsize=32)
+def _profiles(size: tuple[int, int, int], tapered: bool) -> tuple[Floats, ...]:
+    if not tapered:
+        return tuple(np.ones(width, np.float32) for width in size)
+    middles = (np.arange(0.5, width, dtype=np.float32) / width for width in size)
+    return tuple(np.sin(np.pi * middle) for middle in middles)
+
+
+@kernel
+def sums_at(values: Floats, profiles: tuple[Floats, ...], origins: Places) -> Floats:
+    every, out = box_sums(values, profiles).reshape(-1), np.empty(len(origins), np.float32)
+    for i in range(len(origins)):
+        out[i] = every[origins[i]]
+    return out
 
 
 @kernel
