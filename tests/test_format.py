@@ -15,7 +15,16 @@ FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1.zarr"
 
 def test_format_1_opens_whole():
     dataset = opened(FORMAT_1)
-    maps = {"counts", "exposure", "background", "mask", "intensity", "flux", "error", "significance"}
+    maps = {
+        "counts",
+        "exposure",
+        "background",
+        "mask",
+        "intensity",
+        "flux",
+        "error",
+        "significance",
+    }
     assert maps | {"counts_in", "counts_out", "seconds", "heldout_score"} <= set(dataset)
     np.testing.assert_array_equal(dataset.counts, np.arange(2 * 6 * 8).reshape(2, 6, 8) % 5)
     np.testing.assert_allclose(dataset.energy_max, [2, 8])
