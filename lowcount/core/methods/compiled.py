@@ -1,10 +1,12 @@
 """How the hot loops are compiled, and the exponential that they share."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
@@ -14,6 +16,24 @@ _FLAGS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
 }
+
+
+class _Notice(event.Listener):
+    """Says once why a first run is slow. Loading a kernel from the cache is no such event."""
+
+    given = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = str(compilation.data["dispatcher"].py_func.__module__)
+        if not self.given and module.startswith("lowcount."):
+            self.given = True
+            logging.getLogger(__name__).info("Compiling kernels, which later runs will reuse")
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: FunctionT) -> FunctionT:
