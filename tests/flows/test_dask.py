@@ -8,7 +8,7 @@ from lowcount import ProcessingError
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
 from lowcount.flows import denoise_cube
-from tests.scenes import cube_file, opened, run
+from tests.scenes import cube_counts, cube_file, opened, put_array, run
 from tests.services import BIN, free_ports, lowcount, running, wait_for
 
 
@@ -39,6 +39,10 @@ def test_a_killed_worker_changes_no_number(prefect_api, bucket, tmp_path):
         assert blocks() < 32
         stack.enter_context(worker("survivor"))
         assert flow.wait(300) == 0, (tmp_path / "flow.log").read_text()
+        for seed in range(3):  # subflows share the cluster
+            put_array(tmp_path / f"archive/{seed}.npy", cube_counts(4, 24, seed))
+        survey = lowcount("survey", tmp_path / "archive", f"{bucket}-survey", *flags)
+        assert survey.returncode == 0, survey.stderr
     np.testing.assert_array_equal(opened(bucket).intensity, expected.intensity)
     assert not find_damage(Objects.at(bucket))[1]
 
