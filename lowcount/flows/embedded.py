@@ -27,6 +27,10 @@ _FLUSH_SECONDS = 10  # the longest that the last logs and events may delay the e
 log = logging.getLogger(__name__)
 
 
+class ServerError(ProcessingError):
+    """Prefect's server did not answer, or refused."""
+
+
 class _Server:
     def __init__(self) -> None:
         log.info("Starting an embedded Prefect server; --direct does without")
@@ -102,7 +106,7 @@ def some_server() -> Iterator[None]:
             if not isinstance(failure := error.__cause__ or error, httpx.HTTPError):
                 raise
             cause = cause_of(failure).partition(" Response:")[0]
-            raise ProcessingError(
+            raise ServerError(
                 f"the Prefect server at {redact(PREFECT_API_URL.value())} failed ({cause}); "
                 "check PREFECT_API_URL, or use --direct"
             ) from None

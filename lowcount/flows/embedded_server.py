@@ -1,5 +1,6 @@
 """A script: serve Prefect's API on loopback, print its address, and end with standard input."""
 
+import asyncio
 import gc
 import os
 import socket
@@ -7,7 +8,9 @@ import sys
 import threading
 import time
 from pathlib import Path
+from typing import Any
 
+ATTEMPTS = 50
 GRACE_SECONDS = 1.0  # for the server to record the last task runs
 
 
@@ -15,6 +18,46 @@ def leave_with_parent() -> None:
     os.read(0, 1)
     time.sleep(GRACE_SECONDS)
     os._exit(0)  # SQLite survives this, and an orderly shutdown of the services can hang
+
+
+def patient(app: Any) -> Any:
+    """The ASGI `app`, repeating at once a request that lost a race for SQLite's write lock.
+
+    Prefect answers those with 503, and its client then waits for seconds.
+    """
+
+    async def serve(scope: Any, receive: Any, send: Any) -> None:
+        if scope["type"] != "http":
+            return await app(scope, receive, send)
+        request = [await receive()]
+        while request[-1].get("more_body"):
+            request.append(await receive())
+
+        async def attempt() -> list[Any]:
+            unread, reply = request[::-1], []
+
+            async def replay() -> Any:
+                return unread.pop() if unread else await receive()
+
+            async def keep(message: Any) -> None:
+                reply.append(message)
+
+            try:
+                await app(dict(scope), replay, keep)
+            except Exception:  # Starlette raises again what it has already answered
+                if not reply:
+                    raise
+            return reply
+
+        for _ in range(ATTEMPTS):
+            if (reply := await attempt())[0]["status"] != 503:
+                break
+            await asyncio.sleep(0.02)
+        for message in reply:
+            await send(message)
+        return None
+
+    return serve
 
 
 def main() -> None:
@@ -33,7 +76,7 @@ def main() -> None:
     home = Path(PREFECT_HOME.value())
     home.mkdir(parents=True, exist_ok=True)
     listener = socket.create_server(("127.0.0.1", 0))
-    app = create_app(ephemeral=True, final=True)
+    app = patient(create_app(ephemeral=True, final=True))
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on"))
     serving = threading.Thread(target=server.run, args=([listener],))
     with (home / "lowcount-start.lock").open("w") as lock:

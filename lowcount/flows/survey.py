@@ -1,12 +1,14 @@
 """The flow for an archive: a subflow for each observation that needs work."""
 
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 from prefect.utilities.annotations import opaque
 
 from lowcount.core.progress import OBSERVATIONS, tracked
 from lowcount.core.readers.options import ReadOptions
+from lowcount.core.request import Request
 from lowcount.core.survey import steps
 from lowcount.core.survey.catalogue import Record
 from lowcount.core.survey.options import SurveyOptions
@@ -15,8 +17,10 @@ from lowcount.flows import artifacts, events
 from lowcount.flows.base import DEFAULT, lowcount_flow, settings_of
 from lowcount.flows.credentials import credentials_from
 from lowcount.flows.cube import denoise_cube, parameters_of
+from lowcount.flows.embedded import ServerError
 from lowcount.tasks import steps as tasks
 
+SERVER_RETRIES = 2
 TABLE_ROWS = 200  # of the summary in the UI; the catalogue has all
 _TABLE_COLUMNS = ("name", "state", "counts", "score", "score_blur", "seconds", "cause")
 
@@ -69,7 +73,7 @@ def process_survey(
         def process(item: steps.Item) -> Record:
             if item.fault:  # it gets no subflow, which would report it
                 events.report_failure(item.source, item.fault)
-            return steps.process(agenda, item, lambda asked: denoise_cube(**parameters_of(asked)))
+            return steps.process(agenda, item, _subflow)
 
         total = len(agenda.due)
         records = tracked(OBSERVATIONS, total, in_threads(process, agenda.due, survey.concurrency))
@@ -80,6 +84,14 @@ def process_survey(
     _summarise(finished, catalogue)
     steps.judge(agenda, finished)
     return destination
+
+
+def _subflow(request: Request) -> str:
+    # A server on SQLite may refuse to begin a subflow while others write. The file is not at fault.
+    for _ in range(SERVER_RETRIES):
+        with suppress(ServerError):
+            return denoise_cube(**parameters_of(request))
+    return denoise_cube(**parameters_of(request))
 
 
 def _summarise(finished: list[Record], catalogue: list[Record]) -> None:

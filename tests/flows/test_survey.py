@@ -11,7 +11,8 @@ from prefect.blocks.system import Secret
 from lowcount import InputError
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
-from lowcount.flows import process_survey
+from lowcount.flows import denoise_cube, process_survey
+from lowcount.flows.embedded import ServerError
 from tests import services
 from tests.scenes import QUICK, QUICK_FLAGS, catalogue, cube_counts, opened, provenance, put_array
 from tests.services import call_api, lowcount, of_run, running, wait_for
@@ -80,3 +81,17 @@ def test_a_killed_survey_ends_with_one_whole_result_for_each(prefect_api, bucket
     for seed, row in enumerate(rows.values()):
         assert not find_damage(Objects.at(row["result"]))[1]
         np.testing.assert_array_equal(opened(row["result"]).counts, cube_counts(4, 24, seed))
+
+
+def test_a_subflow_that_the_server_refuses_is_begun_again(prefect_api, tmp_path, monkeypatch):
+    put_array(tmp_path / "in/a.npy", cube_counts(1, 16))
+    refusals = [ServerError("503")]
+
+    def refusing(**parameters):
+        if refusals:
+            raise refusals.pop()
+        return denoise_cube(**parameters)
+
+    monkeypatch.setattr("lowcount.flows.survey.denoise_cube", refusing)
+    process_survey(tmp_path / "in", tmp_path / "out", **QUICK)
+    assert (refusals, catalogue(tmp_path / "out")["a.npy"]["state"]) == ([], "done")
