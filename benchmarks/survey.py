@@ -1,7 +1,6 @@
 """The cost of orchestrating a survey, on a real Prefect server and a real S3 server."""
 
 import os
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -36,14 +35,12 @@ def measure(bucket):
 
     survey("warm", "--direct", "--limit", 1)
     direct, first, idle = survey("direct", "--direct"), survey("flow"), survey("flow")
-    start = cost(sys.executable, "-c", "import lowcount.flows").seconds
     objects = len(Objects.at(f"{bucket}/flow").list_keys()) / OBSERVATIONS
     runs = {
         "first run, `--direct`": direct,
         "first run, flow": first,
         "orchestration: the difference": first - direct,
         "idle rerun, flow (target < 5%)": idle,
-        "of which importing the flows": start,
     }
     return Table(
         f"A survey of {OBSERVATIONS} small observations",
