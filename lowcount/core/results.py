@@ -2,6 +2,8 @@
 
 import json
 import re
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +17,7 @@ from lowcount.core.store.seal import find_damage, read_root
 if TYPE_CHECKING:
     import xarray
 
+_TWIN_SECONDS = 10
 _FITS_SIGNATURE = rb"LCDIGEST= '([0-9a-f]{64})'"
 
 
@@ -24,6 +27,16 @@ def read_provenance(location: Location) -> dict[str, Any]:
         return json.loads(read_root(objects)["attributes"]["provenance"])
     except (KeyError, TypeError, json.JSONDecodeError):
         raise InputError(f"{objects.name}: the provenance in {ROOT} is damaged") from None
+
+
+def committed_provenance(location: Location) -> dict[str, Any]:
+    """The provenance of a result just committed, which a slower twin may be moving in again."""
+    deadline = time.monotonic() + _TWIN_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(InputError):
+            return read_provenance(location)
+        time.sleep(0.1)
+    return read_provenance(location)
 
 
 def summary(provenance: dict[str, Any]) -> dict[str, str]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lowcount.core import provenance, validation
 from lowcount.core.errors import LowcountError, ProcessingError
 from lowcount.core.locations import redact
-from lowcount.core.results import export, read_provenance, summary
+from lowcount.core.results import committed_provenance, export, read_provenance, summary
 from lowcount.core.steps.start import INGEST
 from lowcount.core.steps.work import Receipt, Step, stages
 from lowcount.core.steps.workspace import Run, Workspace
@@ -37,7 +37,7 @@ def commit(run: Run, flow_run_id: str | None = None) -> dict[str, str]:
     if run.stage:
         replace_with(objects, run.stage)
     try:
-        facts = summary(read_provenance(run.destination))
+        facts = summary((read_provenance if run.fits else committed_provenance)(run.destination))
         if run.fits:
             export(run.destination, run.fits, overwrite=True)  # `start` has checked what is there
     except LowcountError:

@@ -36,7 +36,8 @@ def finish_replacement(objects: Objects) -> None:
         if objects.exists(ROOT) and not objects.exists(f"{PREVIOUS}/{ROOT}"):
             list(in_threads(lambda key: objects.copy(key, f"{PREVIOUS}/{key}"), old, TRANSFERS))
             objects.copy(ROOT, f"{PREVIOUS}/{ROOT}")
-        objects.remove([ROOT])
+        if objects.read(ROOT) not in (None, root):  # a twin may have finished meanwhile
+            objects.remove([ROOT])
 
         def move_in(key: str) -> None:
             if objects.copy(f"{stage}/{key}", key):

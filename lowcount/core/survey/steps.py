@@ -10,7 +10,7 @@ from lowcount.core.errors import InputError, LowcountError, ProcessingError
 from lowcount.core.locations import absolute, cause_of, redact
 from lowcount.core.readers.options import FILE_OPTIONS
 from lowcount.core.request import Request
-from lowcount.core.results import read_provenance
+from lowcount.core.results import committed_provenance
 from lowcount.core.settings import Settings, merge
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.claim import read_claim
@@ -115,7 +115,7 @@ def process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) ->
         if item.request is None:
             raise InputError(item.fault)
         denoise(_replacing_own_result(item, item.request))
-        made = read_provenance(item.request.destination)
+        made = committed_provenance(item.request.destination)
         scores = made.get("scores", {})
         outcome = {
             "state": "done",
