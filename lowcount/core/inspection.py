@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lowcount.core.locations import redact
+from lowcount.core.locations import redact, split_member
 from lowcount.core.pictures import parse_wcs
-from lowcount.core.provenance import hdu_suffix
 from lowcount.core.readers.files import is_folder
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import ReadOptions
@@ -25,9 +24,7 @@ _ROWS = 512  # of a plane, held at once
 def inspect(location: str, options: ReadOptions) -> dict[str, Any]:
     """The facts as JSON values. `kind` is "input", "result" or "unfinished"."""
     facts: dict[str, Any] = {"location": redact(location)}
-    stored = not location.startswith(("http:", "https:")) and is_folder(
-        location.removesuffix(hdu_suffix(location))
-    )
+    stored = not location.startswith(("http:", "https:")) and is_folder(split_member(location)[0])
     if stored and (claim := read_claim(objects := Objects.at(location))):
         facts |= asdict(claim.description) | {"variables": list(claim.arrays)}
         facts["counts"] = round(claim.census.counts + claim.census.unobserved_counts)

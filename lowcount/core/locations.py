@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 Location = str | os.PathLike[str]
 
 _HALF_URL = re.compile(r"(s3|gs|gcs|az|abfs|https?):/")
+_MEMBER = re.compile(r"(.+)(\[[^\[\]/]+\])")
 _S3_URL = re.compile(r"s3a?://[\w.-]+(/[^/]+)*/*")
 # Faults of a path, which no retry mends.
 _LASTING = (errno.EEXIST, errno.ELOOP, errno.ENAMETOOLONG, errno.EROFS)
@@ -46,6 +47,14 @@ def absolute(location: Location) -> str:
         depth = len(path.parts) - path.parts[::-1].index("..")
         path = Path(os.path.realpath(Path(*path.parts[:depth])), *path.parts[depth:])
     return str(path)
+
+
+def split_member(location: str) -> tuple[str, str]:
+    """The file of `FILE[NAME]`, and `[NAME]`, which picks an HDU or a variable and may be empty."""
+    parts = _MEMBER.fullmatch(location)
+    if parts and (is_url(location) or not os.path.exists(absolute(location))):  # noqa: PTH110
+        return parts[1], parts[2]
+    return location, ""
 
 
 def same_place(first: Location, second: Location) -> bool:

@@ -1,13 +1,13 @@
 """What identifies a result, and the record of how it was made."""
 
 import platform
-import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
 
 from lowcount._version import __version__
+from lowcount.core.locations import split_member
 from lowcount.core.methods import get_method
 from lowcount.core.readers.options import FILE_OPTIONS, LIMIT_OPTIONS
 from lowcount.core.request import Request
@@ -34,8 +34,8 @@ def fingerprint(request: Request, contents: Mapping[str, str]) -> str:
     # Defaults are left out, so that an option added in a later release changes no fingerprint.
     reading = read.model_dump(mode="json", exclude_defaults=True, exclude=set(LIMIT_OPTIONS))
     for name in set(FILE_OPTIONS) & set(reading):
-        reading[name] = hdu_suffix(reading[name])
-    reading["counts"] = hdu_suffix(request.source)
+        reading[name] = split_member(reading[name])[1]
+    reading["counts"] = split_member(request.source)[1]
     asked = None
     if recipe is not None:
         options = get_method(recipe.method).options.parse(recipe.options, recipe.method)
@@ -43,11 +43,6 @@ def fingerprint(request: Request, contents: Mapping[str, str]) -> str:
             "options": options.model_dump(mode="json", exclude_defaults=True)
         }
     return sha256(to_json({"inputs": dict(contents), "read": reading, "recipe": asked}))
-
-
-def hdu_suffix(location: str) -> str:
-    """The `[HDU]` that ends a map's location, or nothing."""
-    return location[location.rindex("[") :] if re.search(r"\[[^/]*\]$", location) else ""
 
 
 def left_out(claim: Claim) -> dict[str, int]:

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.methods.holdout import KEPT, ODDS, gains, thinned
 from lowcount.core.methods.interface import Prepared
-from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import smoothed_flux
 from lowcount.core.plan import Box
 from lowcount.core.tiles import VALIDATE, TileJob
 
-KEPT = 0.8  # the share of the photons that the method is given
-FLOOR = 1e-3  # the share of a flat sky in a scored rate, so that one surprise is not infinite
 CELL = 8  # residuals are summed over cells this wide, since single pixels are mostly empty
 BLUR_WIDTHS = 0.5 * np.sqrt(2) ** np.arange(13)  # 0.5 to 32 pixels
 BLUR_VOXELS = 1 << 19  # the blur's width is chosen on about this much of the cube
@@ -30,19 +29,10 @@ class Validation:
     flat_flux: float
     """The counts of the whole observation divided by its exposure."""
 
-    def split(self, start: int, stop: int) -> tuple[Observation, Floats]:
-        whole = self.job.cube.read(start, stop)
-        given = np.empty_like(whole.counts)
-        for index, channel in enumerate(range(start, stop)):
-            rng = self.job.seed.child(VALIDATE, _SPLIT, channel).rng()
-            given[index] = Observation(whole.counts[index]).thin(KEPT, rng)[0].counts
-        background = None if whole.background is None else whole.background * np.float32(KEPT)
-        return Observation(given, whole.exposure, background), whole.counts - given
-
     @property
     def trial(self) -> TileJob:
         """The same method on the photons that are given."""
-        cube = Cube(self.job.cube.shape, lambda start, stop: self.split(start, stop)[0])
+        cube = thinned(self.job.cube, self.job.seed.child(VALIDATE, _SPLIT))
         return replace(self.job, cube=cube, seed=self.job.seed.child(VALIDATE, _METHOD))
 
     def prepare(self) -> Prepared:
@@ -50,24 +40,24 @@ class Validation:
         return Prepared(prepared.arrays, {"method": prepared.notes, "blur": self._blur_width()})
 
     def sums(self, channels: range, prepared: Prepared, box: Box) -> Sums:
-        cut, odds = self.job.cut, np.float32((1 - KEPT) / KEPT)
-        given, held_out = self.split(channels.start, channels.stop)
+        cut, given = self.job.cut, self.trial.cube.read(channels.start, channels.stop)
+        held_out = self.job.cube.read(channels.start, channels.stop).counts - given.counts
         of_method = Prepared(prepared.arrays, prepared.notes["method"])
-        predicted = self.trial.estimate(channels, of_method, box)[0]["intensity"] * odds
+        predicted = self.trial.estimate(channels, of_method, box)[0]["intensity"] * ODDS
         blurred = [_blur(given[index], prepared.notes["blur"]) for index in range(len(channels))]
         held_out = cut(held_out, box)
         flat = cut(given.exposure_or_ones(), box) * np.float32(self.flat_flux * (1 - KEPT))
         return {
             "counts": _totals(held_out),
             "predicted": _totals(predicted),
-            "gain": _gains(held_out, predicted, flat),
-            "blur_gain": _gains(held_out, cut(np.stack(blurred), box) * odds, flat),
+            "gain": gains(held_out, predicted, flat),
+            "blur_gain": gains(held_out, cut(np.stack(blurred), box) * ODDS, flat),
             "squares": _totals(_cells(held_out - predicted) ** 2),
         }
 
     def _blur_width(self) -> float:
         """The best width by a second split of the given photons, so the blur gets no favour."""
-        cube, gains = self.trial.cube, np.zeros(len(BLUR_WIDTHS))
+        cube, merits = self.trial.cube, np.zeros(len(BLUR_WIDTHS))
         channels, height, width = cube.shape
         sample = min(channels, max(1, BLUR_VOXELS // (height * width)))
         for channel in ((np.arange(sample) + 0.5) * channels / sample).astype(int).tolist():
@@ -77,10 +67,10 @@ class Validation:
                 continue
             flat = given.exposure_or_ones() * np.float32(self.flat_flux * KEPT * (1 - KEPT))
             for index, sigma in enumerate(BLUR_WIDTHS):
-                predicted = _blur(given[0], sigma)[None] * np.float32((1 - KEPT) / KEPT)
-                gains[index] += _gains(other.counts, predicted, flat)[0]
+                predicted = _blur(given[0], sigma)[None] * ODDS
+                merits[index] += gains(other.counts, predicted, flat)[0]
         # With no evidence either way, the widest blur is the safest.
-        return float(BLUR_WIDTHS[::-1][np.argmax(gains[::-1])])
+        return float(BLUR_WIDTHS[::-1][np.argmax(merits[::-1])])
 
 
 def statistics(sums: Sums) -> tuple[dict[str, NDArray[np.float64]], dict[str, float | None]]:
@@ -109,14 +99,6 @@ def _blur(image: Observation, sigma: float) -> Floats:
 
 def _totals(cube: NDArray[np.floating]) -> NDArray[np.float64]:
     return cube.sum(axis=(1, 2), dtype=np.float64)
-
-
-def _gains(counts: Floats, predicted: Floats, flat: Floats) -> NDArray[np.float64]:
-    """Each channel's Poisson log-likelihood under `predicted`, above that under `flat`."""
-    lit = np.unravel_index(np.flatnonzero(counts > 0), counts.shape)
-    ratio = (1 - FLOOR) * predicted[lit].astype(np.float64) / flat[lit] + FLOOR
-    logs = np.bincount(lit[0], counts[lit] * np.log(ratio), len(counts))
-    return logs - (1 - FLOOR) * (_totals(predicted) - _totals(flat))
 
 
 def _cells(cube: Floats) -> NDArray[np.float64]:

@@ -1,7 +1,7 @@
 import pytest
 
 from lowcount import InputError
-from lowcount.core.locations import absolute, filesystem, redact
+from lowcount.core.locations import absolute, filesystem, redact, split_member
 
 
 @pytest.mark.parametrize(
@@ -38,3 +38,12 @@ def test_two_dots_after_a_link_lead_where_the_system_says(tmp_path):
 def test_a_malformed_url_is_not_taken_for_a_local_path(location):
     with pytest.raises(InputError, match=r"slashes|of the form"):
         filesystem(location)
+
+
+def test_brackets_pick_a_member_unless_they_are_part_of_the_name(tmp_path):
+    name = f"{tmp_path}/obs[2]"
+    assert split_member(name) == (f"{tmp_path}/obs", "[2]")
+    (tmp_path / "obs[2]").touch()
+    assert split_member(name) == (name, "")
+    assert split_member(f"{name}[MAP]") == (name, "[MAP]")
+    assert split_member("s3://bucket/[a]/b.fits") == ("s3://bucket/[a]/b.fits", "")

@@ -4,10 +4,9 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from lowcount.core.errors import InputError
-from lowcount.core.locations import Location, absolute, explained, is_url, redact
+from lowcount.core.locations import Location, absolute, explained, redact, split_member
 from lowcount.core.readers import matlab, notation, numpy_files
 from lowcount.core.readers.axis import Axis
 from lowcount.core.readers.files import Content, Reading, fetch, is_folder
@@ -24,7 +23,6 @@ _SUFFIX = re.compile(  # with compressions that are not read, so that a survey r
     r"\.((fits?|fts|evt|img|expmap|bkgmap|ftz|fz|npy|npz|mat)(\.(gz|fz|bz2|xz|z))?|zarr/*)$",
     re.IGNORECASE,
 )
-_PART = re.compile(r"(.+)\[([^\[\]/]+)\]")
 _EVENT_OPTIONS = ("pixel_size", "center", "width", "columns")
 
 
@@ -107,9 +105,9 @@ def _open(location: str, reading: Reading, whole: bool) -> Source:
 
 
 def _open_file(location: str, role: str, reading: Reading, asked: str | None = None) -> _File:
-    part = _PART.fullmatch(location)
-    if part and (is_url(location) or not Path(absolute(location)).exists()):
-        location, asked = part[1], asked or part[2].strip()
+    location, bracketed = split_member(location)
+    if bracketed:
+        asked = asked or bracketed[1:-1].strip()
     name = redact(location)
     digest: Callable[[], tuple[str, int]]
     with explained(location):

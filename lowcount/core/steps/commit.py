@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from lowcount.core import provenance, validation
 from lowcount.core.errors import LowcountError, ProcessingError
 from lowcount.core.locations import redact
+from lowcount.core.methods.holdout import KEPT
 from lowcount.core.results import committed_provenance, export, read_provenance, summary
 from lowcount.core.steps.start import INGEST
 from lowcount.core.steps.work import Receipt, Step, stages
@@ -136,5 +137,5 @@ def _findings(
         by_channel, overall = validation.statistics(held_out)
         columns |= by_channel
         widths = [receipt["blur"] for _, receipt in of_kind("prepare-validation")]
-        findings["scores"] = overall | {"blur_sigma": widths, "share_given": validation.KEPT}
+        findings["scores"] = overall | {"blur_sigma": widths, "share_given": KEPT}
     return columns, findings

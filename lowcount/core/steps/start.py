@@ -12,7 +12,7 @@ import numpy as np
 from lowcount._version import __version__
 from lowcount.core import provenance
 from lowcount.core.errors import InputError
-from lowcount.core.locations import absolute, explained, is_url, redact, same_place
+from lowcount.core.locations import absolute, explained, is_url, redact, same_place, split_member
 from lowcount.core.plan import Plan
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import FILE_OPTIONS
@@ -98,7 +98,7 @@ def check(request: Request) -> None:
 
 def _files(request: Request) -> list[str]:
     named = [request.source, *filter(None, (getattr(request.read, n) for n in FILE_OPTIONS))]
-    return [file.removesuffix(provenance.hdu_suffix(file)) for file in named]
+    return [split_member(file)[0] for file in named]
 
 
 def _refuse_input_as_output(request: Request) -> None:

@@ -10,8 +10,7 @@ from typing import Any
 from fsspec.utils import glob_translate
 
 from lowcount.core.errors import InputError
-from lowcount.core.locations import absolute, explained, filesystem, redact
-from lowcount.core.provenance import hdu_suffix
+from lowcount.core.locations import absolute, explained, filesystem, redact, split_member
 from lowcount.core.readers.opening import recognised
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import Objects, to_json
@@ -60,7 +59,7 @@ def list_observations(
 
 def stamp(location: str) -> str | None:
     """The stamp of one file or Zarr folder, without downloading it."""
-    location = location.removesuffix(hdu_suffix(location))
+    location = split_member(location)[0]
     fs, path = filesystem(location)
     with explained(location):
         details = fs.info(path)

@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter
 from scipy.special import kl_div
 
-from lowcount.core.methods.auto.blend import held_out_score, mixture_weights
+from lowcount.core.methods.auto.blend import mixture_weights
 from lowcount.core.methods.auto.image import matching
 from lowcount.core.methods.auto.image.evidence import contradicts, deviance, kernel_area
 from lowcount.core.methods.auto.image.groups import refine
@@ -129,14 +129,6 @@ def test_without_held_out_photons_the_weights_are_the_prior():
     ones = np.ones((4, 4), np.float32)
     trial = Trial.of([ones, ones], ones.reshape(1, -1), 0 * ones)
     np.testing.assert_allclose(fit_weights([trial], np.array([0.2, 0.8])), [[0.2, 0.8]])
-
-
-def test_the_score_is_the_likelihood_above_a_flat_sky():
-    counts = np.float32([4, 0, 0, 0])
-    assert held_out_score(np.ones(4, np.float32), counts) == pytest.approx(0)
-    assert held_out_score(counts, counts) == pytest.approx(np.log(4), abs=1e-3)
-    assert held_out_score(2 * counts, counts) == pytest.approx(np.log(8) - 1, abs=2e-3)
-    assert held_out_score(counts, 0 * counts) == 0
 
 
 def test_mixture_weights_recover_a_mixture():

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.auto.blend import Doubles, held_out_score, mixture_weights
+from lowcount.core.methods.auto.blend import Doubles, mixture_weights
 from lowcount.core.methods.auto.cube.channels import CANDIDATES, THOROUGH, candidates
 from lowcount.core.methods.auto.cube.planes import TINY
 from lowcount.core.methods.auto.cube.shared import COLOURS, Outline, Shared
+from lowcount.core.methods.holdout import ODDS, held_out_score, thinned
 from lowcount.core.methods.interface import Seed
-from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.observation import Cube, Floats
 
-KEEP = 0.8  # the share of the photons that the trial is fitted to
-ODDS = np.float32((1 - KEEP) / KEEP)
 TONES = np.linspace(1, 0, 5)  # the strengths at which the colours are tried
 TONE_COST = 1.0  # nats by which no colour must beat the full colours
 CLASSES = 3  # of channels with a blend of their own, each 4 times fainter than the last
@@ -50,19 +49,6 @@ def choose(cube: Cube, whole: Outline, seed: Seed) -> Choice:
         weights[members], scores = _choose_sources(cube, given, shared, sample, seed.child(2))
         notes.append({"channels": len(members), "scored": sample, **scores})
     return Choice(colours, weights, {"colours": colour_notes, "blends": notes})
-
-
-def thinned(cube: Cube, seed: Seed) -> Cube:
-    def read(start: int, stop: int) -> Observation:
-        block = cube.read(start, stop)
-        counts = [
-            Observation(plane).thin(KEEP, seed.child(channel).rng())[0].counts
-            for channel, plane in enumerate(block.counts, start)
-        ]
-        background = None if block.background is None else block.background * np.float32(KEEP)
-        return Observation(np.stack(counts), block.exposure, background)
-
-    return Cube(cube.shape, read)
 
 
 def mix_colours(ratios: list[Floats], weights: Doubles) -> Floats:

@@ -7,8 +7,8 @@ from lowcount.core.methods.auto.blend import Doubles
 from lowcount.core.methods.auto.cube.line_search import Mask, with_flanks
 from lowcount.core.methods.auto.cube.lines import Lines, find_lines
 from lowcount.core.methods.auto.cube.planes import TINY
-from lowcount.core.methods.auto.cube.selection import KEEP, ODDS, thinned
 from lowcount.core.methods.auto.cube.shared import COLOURS, Outline, Shared
+from lowcount.core.methods.holdout import KEPT, ODDS, thinned
 from lowcount.core.methods.interface import Seed
 from lowcount.core.methods.observation import Cube
 from lowcount.core.methods.smoothing import gaussian
@@ -26,7 +26,7 @@ def vetted_lines(cube: Cube, spectrum: Doubles, bands: NDArray[np.int64], seed: 
     if not len(lines.regions):
         return lines
     given = thinned(cube, seed.child(1))
-    tried = find_lines(given, spectrum * KEEP, seed.child(0))
+    tried = find_lines(given, spectrum * KEPT, seed.child(0))
     joint, apart = (_trial(part, bands, seed.child(2)) for part in (given, tried.hide(given)))
     kept = Lines.none(cube.shape)
     for window, region in lines:

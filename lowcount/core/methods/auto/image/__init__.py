@@ -6,7 +6,6 @@ from math import ceil
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.auto.blend import held_out_score
 from lowcount.core.methods.auto.image.adaptive import flat_flux
 from lowcount.core.methods.auto.image.candidates import (
     candidates,
@@ -18,6 +17,7 @@ from lowcount.core.methods.auto.image.evidence import contradicts
 from lowcount.core.methods.auto.image.regions import memberships
 from lowcount.core.methods.auto.image.sources import find_sources, keep_photometry
 from lowcount.core.methods.auto.image.weights import Trial, fit_weights
+from lowcount.core.methods.holdout import held_out_score
 from lowcount.core.methods.interface import Estimate, Seed
 from lowcount.core.methods.observation import Floats, Observation
 

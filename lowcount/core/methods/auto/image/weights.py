@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowcount.core.methods.auto.blend import FLAT_SHARE, Doubles
+from lowcount.core.methods.auto.blend import Doubles
+from lowcount.core.methods.holdout import FLAT_SHARE
 from lowcount.core.methods.observation import Floats
 
 # Held-out gains on real images move by about 0.0005 nats over a factor of two in either of these.

@@ -1,0 +1,44 @@
+"""Holding photons out of a fit, and scoring its prediction of them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.interface import Seed
+from lowcount.core.methods.observation import Cube, Floats, Observation
+
+KEPT = 0.8  # the share of the photons that a fit is given
+ODDS = np.float32((1 - KEPT) / KEPT)  # turns its estimate into a prediction of the others
+FLAT_SHARE = 1e-3  # of a flat sky in every prediction, so that no one photon decides a score
+
+
+def thinned(cube: Cube, seed: Seed) -> Cube:
+    """The photons of `cube` that are kept. A channel's are the same however it is read."""
+    return Cube(cube.shape, lambda start, stop: kept_part(cube.read(start, stop), start, seed))
+
+
+def kept_part(slab: Observation, start: int, seed: Seed) -> Observation:
+    """The photons that are kept of the channels from `start` on."""
+    counts = np.empty_like(slab.counts)
+    for index, plane in enumerate(slab.counts):
+        counts[index] = Observation(plane).thin(KEPT, seed.child(start + index).rng())[0].counts
+    background = None if slab.background is None else slab.background * np.float32(KEPT)
+    return Observation(counts, slab.exposure, background)
+
+
+def gains(counts: Floats, predicted: Floats, flat: Floats) -> NDArray[np.float64]:
+    """Each channel's Poisson log-likelihood under `predicted`, above that under `flat`."""
+    lit = np.unravel_index(np.flatnonzero(counts > 0), counts.shape)
+    ratio = (1 - FLAT_SHARE) * predicted[lit].astype(np.float64) / flat[lit] + FLAT_SHARE
+    logs = np.bincount(lit[0], counts[lit] * np.log(ratio), len(counts))
+    more = predicted.sum((1, 2), np.float64) - flat.sum((1, 2), np.float64)
+    return logs - (1 - FLAT_SHARE) * more
+
+
+def held_out_score(predicted: Floats, counts: Floats) -> float:
+    """The gain over the flat sky that has the total of `counts`, in nats a photon."""
+    photons = counts.sum(dtype=np.float64)
+    if not photons:
+        return 0.0
+    row = (1, 1, counts.size)
+    flat = np.broadcast_to(photons / counts.size, row)
+    return float(gains(counts.reshape(row), predicted.reshape(row), flat)[0] / photons)
