@@ -207,3 +207,11 @@ def test_notes_hold_the_resolved_defaults():
 def test_saturn_reaches_the_paper(public_data, peak, published):
     truth = at_peak("saturn", peak)
     assert np.mean([psnr(denoise(draw(truth, i)), truth, peak) for i in range(3)]) > published
+
+
+def test_a_point_source_on_a_faint_sky_leaves_no_lattice():
+    y, x = np.indices((160, 160)) - 80
+    truth = 0.01 + 100 / (2 * np.pi) * np.exp(-(x**2 + y**2) / 2)
+    estimate = denoise(np.random.default_rng(3).poisson(truth), "nlpca")
+    around = np.log(estimate[68:92, 86:98]).mean(axis=0)  # patches two bins apart: 4 pixels
+    assert abs(np.fft.rfft(around - np.linspace(around[0], around[-1], 12))[3]) / 6 < 0.08
