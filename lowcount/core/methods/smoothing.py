@@ -46,6 +46,11 @@ def gaussian_taps(sigma: float, radius: int) -> Floats:
     return (taps / (2 * taps.sum() - 1)).astype(np.float32)
 
 
+def gaussian_peak(sigma: float) -> float:
+    """The share of a photon that `gaussian` leaves in its own pixel."""
+    return float(gaussian_taps(sigma, ceil(TRUNCATE * sigma))[0]) ** 2
+
+
 def filter_plane(array: Floats, taps: Floats, step: int = 1) -> Floats:
     """Filter each of the last two axes."""
     return filter_axis(filter_axis(array, taps, -2, step), taps, -1, step)

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy.ndimage import binary_dilation, gaussian_filter
+from scipy.ndimage import binary_dilation, gaussian_filter, uniform_filter
 
 from lowcount import denoise
 from lowcount.core.methods.auto.image import _sampled_rows, _splits, denoise_image
@@ -52,6 +52,16 @@ def test_a_point_source_keeps_its_flux(sky, sigma):
 def test_a_point_source_on_a_bright_sky_keeps_its_flux(sigma):
     kept = [aperture_fluxes(5, sigma, seed)[0] for seed in range(6)]  # the sky adds ±12 to each
     assert np.mean(kept) == pytest.approx(100, rel=0.1)
+
+
+@pytest.mark.parametrize("blur", [0.5, 1.5])
+def test_a_lone_photon_among_sources_does_not_show_as_one(blur):
+    truth = source_field(0.004, blur, 160)
+    counts = np.random.default_rng(0).poisson(truth)
+    lone = (counts == 1) & (uniform_filter(counts * 81.0, 9) < 1.5) & (truth < 0.006)
+    estimate = denoise(counts)
+    assert lone.sum() > 30
+    assert np.median(estimate[lone] / uniform_filter(estimate, 9)[lone]) < 1.1
 
 
 @pytest.mark.parametrize("scene", SCENES)

@@ -1,12 +1,14 @@
 """The estimates that are blended."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from lowcount.core.methods.auto.blend import Doubles
 from lowcount.core.methods.auto.image.adaptive import adaptive_flux, flat_flux, sharpened
 from lowcount.core.methods.auto.image.groups import refine
+from lowcount.core.methods.auto.image.lone import without_lone_photons
 from lowcount.core.methods.interface import Prepared, Seed
 from lowcount.core.methods.msvst import MSVST
 from lowcount.core.methods.nlpca.options import NlpcaOptions
@@ -14,7 +16,7 @@ from lowcount.core.methods.nlpca.scales import choose_scales, fit_flux
 from lowcount.core.methods.observation import Cube, Floats, Observation
 from lowcount.core.methods.smoothing import per_exposure, smoothed_flux
 
-GAUSSIAN_SIGMAS = (0.5, 1.5, 4, 12)
+NARROW_SIGMAS, WIDE_SIGMAS = (0.5, 1.5), (4, 12)
 SHARPENED_SIGMAS = (1, 2)
 GROUP_WIDTHS = (4, 3, 2, 1)
 
@@ -48,14 +50,18 @@ def _fluxes(
     observation: Observation, rng: np.random.Generator, quick: bool
 ) -> Iterator[tuple[str, Floats]]:
     yield "flat", flat_flux(observation)
-    yield "counts", smoothed_flux(observation, 0)
-    for sigma in GAUSSIAN_SIGMAS:
+    cautious = adaptive_flux(observation, window=5, noise=1.6)
+    keen = adaptive_flux(observation, window=2.5, noise=1.2)
+    seen_at = partial(without_lone_photons, observation, observation.expected(cautious))
+    yield "counts", smoothed_flux(seen_at(0), 0)
+    for sigma in NARROW_SIGMAS:
+        yield f"gaussian {sigma}", smoothed_flux(seen_at(sigma), sigma)
+    for sigma in WIDE_SIGMAS:
         yield f"gaussian {sigma}", smoothed_flux(observation, sigma)
-    yield "adaptive cautious", adaptive_flux(observation, window=5, noise=1.6)
-    flux = adaptive_flux(observation, window=2.5, noise=1.2)
-    yield "adaptive keen", flux
+    yield "adaptive cautious", cautious
+    yield "adaptive keen", keen
     for sigma in SHARPENED_SIGMAS:
-        yield f"sharpened {sigma}", sharpened(observation, flux, sigma)
+        yield f"sharpened {sigma}", sharpened(seen_at(sigma), keen, sigma)
     if quick:
         return
     yield "msvst", _msvst(observation)
