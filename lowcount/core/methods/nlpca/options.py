@@ -33,7 +33,7 @@ class NlpcaOptions(Options):
     scales: int | None = Field(None, ge=1, le=8)
     """Scales, each with bins twice as wide as the one before. By default the counts decide."""
     stride: int | None = Field(None, ge=1, le=64)
-    """Bins from one patch to the next. By default 2 in the finest bins, else 1."""
+    """Bins from one patch to the next. By default 2 in bins of up to 2 pixels, else 1."""
     channels: Literal["joint", "shared", "independent"] = "joint"
     """What a cube's channels share. `shared`: the image of their sum, and its clusters. `joint`:
     also patches that span space and energy. `independent`: nothing."""
@@ -52,8 +52,6 @@ class Settings(NamedTuple):
     rank: int
     passes: int
     stride: int
-    faint_stride: int
-    """Takes its place on a faint sky."""
     iterations: int
     tolerance: float
     ridge: float
@@ -81,7 +79,6 @@ def settings_at(binning: int, options: NlpcaOptions, poisson: bool) -> Settings:
         rank=options.rank or rank,
         passes=options.passes or passes,
         stride=options.stride or stride,
-        faint_stride=options.stride or (stride if binning == 1 else 1),
         iterations=options.iterations or iterations,
         tolerance=float(tolerance if options.tolerance is None else options.tolerance),
         ridge=float(options.ridge),

@@ -24,16 +24,19 @@ class Patches:
 
     @staticmethod
     @lru_cache(maxsize=16)  # each channel asks again, and small steps keep other threads waiting
-    def covering(shape: tuple[int, ...], width: int, stride: int) -> "Patches":
+    def covering(
+        shape: tuple[int, ...], width: int, stride: int, jitter: bool = False
+    ) -> "Patches":
         """Patches through all bands that leave no voxel out, cut to the array if it is smaller."""
         depth, rows, columns = shape
         high, wide = min(width, rows), min(width, columns)
 
-        def starts(length: int, size: int) -> Places:
-            inner = np.arange(0, length - size, min(stride, size))
-            return np.append(inner, length - size).astype(np.uint32)
-
-        origins = np.add.outer(starts(rows, high) * np.uint32(columns), starts(columns, wide))
+        tops, lefts = _starts(rows, high, stride), _starts(columns, wide, stride)
+        ys, xs = tops[:, None], lefts[:, None]
+        if jitter:
+            rng = np.random.default_rng(0)
+            ys, xs = _jittered(tops, high, len(lefts), rng), _jittered(lefts, wide, len(tops), rng)
+        origins = (ys * columns + xs.T).astype(np.uint32)
         offsets = np.ravel_multi_index(np.indices((depth, high, wide)), shape).astype(np.uint32)
         return Patches((depth, high, wide), origins.ravel(), offsets.ravel())
 
@@ -53,6 +56,19 @@ class Patches:
         marks = np.zeros(shape, np.float32)
         marks.ravel()[::-1][self.origins] = weights  # reversed, so that the boxes reach backward
         return box_sums(marks, _profiles(self.size, tapered))[::-1, ::-1, ::-1]
+
+
+def _starts(length: int, size: int, stride: int) -> NDArray[np.intp]:
+    return np.append(np.arange(0, length - size, min(stride, size)), length - size)
+
+
+def _jittered(
+    starts: NDArray[np.intp], size: int, copies: int, rng: np.random.Generator
+) -> NDArray[np.intp]:
+    """`copies` of each start, moved toward the next as far as that leaves no gap."""
+    room = np.ones_like(starts)
+    room[1:-1] = np.minimum(np.diff(starts)[1:], size + 1 - np.diff(starts)[:-1])
+    return starts[:, None] + rng.integers(room[:, None], size=(len(starts), copies))
 
 
 @lru_cache(maxsize=32)

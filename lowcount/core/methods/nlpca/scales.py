@@ -25,7 +25,6 @@ from lowcount.core.methods.smoothing import gaussian
 WIDEST_BIN = 16
 COARSEST_PHOTONS = 50  # in a patch of the mean brightness at the coarsest scale
 LEAST_PHOTONS = 10  # seen or expected in a patch, for it to be tried against the coarser estimate
-FAINT_PHOTONS = 25  # in the median patch; on a brighter sky the lattice is lost in the noise
 # Nats by which a patch must win. The coarser estimate was fitted to the same photons, which
 # MARGIN allows for. Small patches of single pixels often win by luck, so they owe PIXEL_MARGIN
 # more, halved at PIXEL_PHOTONS. All are set by held-out photons and simulated pictures.
@@ -88,9 +87,6 @@ def fit_flux(
         else:
             flux = unbinned(flux, 2, bins.counts.shape)
         labels = None if shared is None else shared[settings.binning]
-        may_narrow = settings.faint_stride < settings.stride and not correction
-        if may_narrow and _has_faint_sky(bins, settings):
-            settings = settings._replace(stride=settings.faint_stride)
         flux, clusters = _refined(bins, flux, correction or index > 0, labels, settings, rng)
         if clusters:
             for name, value in _resolved(settings, clusters).items():
@@ -99,12 +95,6 @@ def fit_flux(
     if settings.tuned and settings.binning == 1 and len(flux) == 1:
         flux = mend_misfits(observation, flux)
     return Fit(flux, notes)
-
-
-def _has_faint_sky(bins: Observation, settings: Settings) -> bool:
-    """Whether a stride would show around a compact source, as a lattice of faint copies of it."""
-    patches = Patches.covering(bins.counts.shape, settings.patch, settings.stride)
-    return bool(np.median(patches.sums(bins.counts)) < FAINT_PHOTONS)
 
 
 def _resolved(settings: Settings, clusters: int) -> dict[str, Any]:
@@ -127,7 +117,10 @@ def _refined(
     Without a `contest` every patch replaces the `coarser` flux, as in the paper.
     """
     shape = bins.counts.shape
-    patches = every = Patches.covering(shape, settings.patch, settings.stride)
+    # Patches win a contest around compact sources, where a regular grid leaves a lattice of faint
+    # copies of each. On smooth emission a regular grid is the less noisy.
+    jitter = contest and labels is None and settings.binning > 1
+    patches = every = Patches.covering(shape, settings.patch, settings.stride, jitter)
     seen = every.sums(bins.counts)
     photons = bins.counts.sum(dtype=np.float64)
     if contest:

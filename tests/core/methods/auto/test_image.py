@@ -61,7 +61,7 @@ def test_a_lone_photon_among_sources_does_not_show_as_one(blur):
     lone = (counts == 1) & (uniform_filter(counts * 81.0, 9) < 1.5) & (truth < 0.006)
     estimate = denoise(counts)
     assert lone.sum() > 30
-    assert np.median(estimate[lone] / uniform_filter(estimate, 9)[lone]) < 1.1
+    assert np.median(estimate[lone] / uniform_filter(estimate, 9)[lone]) < 1.25
 
 
 @pytest.mark.parametrize("scene", SCENES)

@@ -215,3 +215,10 @@ def test_a_point_source_on_a_faint_sky_leaves_no_lattice():
     estimate = denoise(np.random.default_rng(3).poisson(truth), "nlpca")
     around = np.log(estimate[68:92, 86:98]).mean(axis=0)  # patches two bins apart: 4 pixels
     assert abs(np.fft.rfft(around - np.linspace(around[0], around[-1], 12))[3]) / 6 < 0.08
+
+
+@pytest.mark.parametrize(("sky", "most"), [(0.01, 0.1), (0.1, 0.1), (1, 0.45)])
+def test_a_hot_pixel_is_counted_once_and_not_again_in_its_wings(sky, most):
+    counts, aperture = draw(sky + one_pixel(100, (96, 96)), 0), np.s_[14:21, 20:27]
+    found, seen = ((image - sky)[aperture].sum() for image in (denoise(counts, "nlpca"), counts))
+    assert found == pytest.approx(seen, rel=most)

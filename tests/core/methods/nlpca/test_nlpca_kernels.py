@@ -191,14 +191,24 @@ def test_reproject(rng):
 
 def test_patches_are_gathered_summed_and_counted(rng):
     values = single(rng.random((2, 9, 12)))
-    patches = Patches.covering(values.shape, 4, 3)
-    windows = sliding_window_view(values, (2, 4, 4))[0][np.ix_([0, 3, 5], [0, 3, 6, 8])]
+    patches = Patches.covering(values.shape, 4, 3, jitter=True)
+    windows = sliding_window_view(values, (2, 4, 4))[0][np.divmod(patches.origins, 12)]
     columns = windows.reshape(12, -1).T
     assert_array_equal(gather(values.reshape(1, -1), patches.origins, patches.offsets)[0], columns)
     assert_allclose(patches.sums(values), columns.sum(axis=0), rtol=1e-5)
     places = (patches.origins[:, None] + patches.offsets).ravel()
     cover = np.bincount(places, np.tile(patches.window(True), 12))
     assert_allclose(patches.cover(values.shape, True).ravel(), cover, rtol=1e-5)
+
+
+@pytest.mark.parametrize("stride", range(1, 8))
+@pytest.mark.parametrize("width", [1, 2, 5, 6, 40])
+def test_jittered_patches_differ_stay_inside_and_leave_no_pixel_out(width, stride):
+    patches = Patches.covering((1, 23, 30), width, stride, jitter=True)
+    rows, columns = np.divmod(patches.origins, 30)
+    assert (rows.max() + patches.size[1], columns.max() + patches.size[2]) == (23, 30)
+    assert len(set(patches.origins)) == len(patches.origins)
+    assert np.unique(patches.origins[:, None] + patches.offsets).size == 23 * 30
 
 
 @pytest.mark.parametrize("poisson", [True, False])
