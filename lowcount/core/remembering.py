@@ -1,13 +1,21 @@
 """Keeping the channels of a cube that is read many times, as far as a budget allows."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.observation import SLAB_VOXELS, Cube, Floats, Observation
 
 BUDGET = 1 << 26  # bytes. Counts are kept as lists of lit pixels, so most cubes without maps fit.
+
+
+def with_latest(cube: Cube) -> Cube:
+    """The same cube, which keeps the slab that was read last if that is no larger than usual."""
+    latest = lru_cache(maxsize=1)(cube.read)
+    most = SLAB_VOXELS // (cube.shape[1] * cube.shape[2])
+    return Cube(cube.shape, lambda a, b: (latest if b - a <= most else cube.read)(a, b))
 
 
 def remembering(cube: Cube) -> Cube:

@@ -15,7 +15,7 @@ from lowcount.core.methods.observation import Cube, Floats, Observation
 from lowcount.core.options import Options
 from lowcount.core.plan import Box, Plan
 from lowcount.core.recipe import Recipe
-from lowcount.core.remembering import remembering
+from lowcount.core.remembering import remembering, with_latest
 from lowcount.core.threads import serial_blas
 
 Maps = dict[str, Floats]
@@ -61,7 +61,7 @@ def plan_for(recipe: Recipe, shape: tuple[int, int, int], block_channels: int | 
         shape,
         tile=recipe.tile,
         halo=method.halo(options),
-        least_block=method.least_block(options),
+        least_block=method.least_block(options, shape),
         block_channels=block_channels,
     )
 
@@ -105,10 +105,9 @@ class TileJob:
             maps["intensity"] = background
             notes: Mapping[str, Any] = {}
         else:
+            cube, seed = with_latest(self.cube), self.seed.child(DENOISE)
             with serial_blas():
-                estimate = self.method.denoise(
-                    self.cube, channels, prepared, self.options, self.seed.child(DENOISE)
-                )
+                estimate = self.method.denoise(cube, channels, prepared, self.options, seed)
             maps, notes = {"intensity": estimate.intensity, **estimate.maps}, estimate.notes
         if not np.isfinite(maps["intensity"]).all():
             raise ProcessingError(

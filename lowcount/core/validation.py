@@ -1,15 +1,17 @@
 """Scoring a method on photons that neither fitted nor chose its estimate."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.methods.holdout import KEPT, ODDS, gains, thinned
 from lowcount.core.methods.interface import Prepared
-from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.observation import Cube, Floats, Observation
 from lowcount.core.methods.smoothing import smoothed_flux
 from lowcount.core.plan import Box
+from lowcount.core.remembering import with_latest
 from lowcount.core.tiles import VALIDATE, TileJob
 
 CELL = 8  # residuals are summed over cells this wide, since single pixels are mostly empty
@@ -29,10 +31,14 @@ class Validation:
     flat_flux: float
     """The counts of the whole observation divided by its exposure."""
 
-    @property
+    @cached_property
+    def cube(self) -> Cube:
+        return with_latest(self.job.cube)
+
+    @cached_property
     def trial(self) -> TileJob:
         """The same method on the photons that are given."""
-        cube = thinned(self.job.cube, self.job.seed.child(VALIDATE, _SPLIT))
+        cube = with_latest(thinned(self.cube, self.job.seed.child(VALIDATE, _SPLIT)))
         return replace(self.job, cube=cube, seed=self.job.seed.child(VALIDATE, _METHOD))
 
     def prepare(self) -> Prepared:
@@ -41,7 +47,7 @@ class Validation:
 
     def sums(self, channels: range, prepared: Prepared, box: Box) -> Sums:
         cut, given = self.job.cut, self.trial.cube.read(channels.start, channels.stop)
-        held_out = self.job.cube.read(channels.start, channels.stop).counts - given.counts
+        held_out = self.cube.read(channels.start, channels.stop).counts - given.counts
         of_method = Prepared(prepared.arrays, prepared.notes["method"])
         predicted = self.trial.estimate(channels, of_method, box)[0]["intensity"] * ODDS
         blurred = [_blur(given[index], prepared.notes["blur"]) for index in range(len(channels))]

@@ -13,16 +13,16 @@ FLAT_SHARE = 1e-3  # of a flat sky in every prediction, so that no one photon de
 
 def thinned(cube: Cube, seed: Seed) -> Cube:
     """The photons of `cube` that are kept. A channel's are the same however it is read."""
-    return Cube(cube.shape, lambda start, stop: kept_part(cube.read(start, stop), start, seed))
 
+    def read(start: int, stop: int) -> Observation:
+        slab = cube.read(start, stop)
+        counts = np.empty_like(slab.counts)
+        for index, plane in enumerate(slab.counts):
+            counts[index] = Observation(plane).thin(KEPT, seed.child(start + index).rng())[0].counts
+        background = None if slab.background is None else slab.background * np.float32(KEPT)
+        return Observation(counts, slab.exposure, background)
 
-def kept_part(slab: Observation, start: int, seed: Seed) -> Observation:
-    """The photons that are kept of the channels from `start` on."""
-    counts = np.empty_like(slab.counts)
-    for index, plane in enumerate(slab.counts):
-        counts[index] = Observation(plane).thin(KEPT, seed.child(start + index).rng())[0].counts
-    background = None if slab.background is None else slab.background * np.float32(KEPT)
-    return Observation(counts, slab.exposure, background)
+    return Cube(cube.shape, read)
 
 
 def gains(counts: Floats, predicted: Floats, flat: Floats) -> NDArray[np.float64]:

@@ -63,8 +63,8 @@ class Method(Generic[OptionsT]):
     prepare: Callable[[Cube, OptionsT, Seed], Prepared] = lambda cube, options, seed: Prepared()
     maps: Callable[[OptionsT], tuple[str, ...]] = lambda options: ()
     """The names of the maps that the estimate holds beside the intensity."""
-    least_block: Callable[[OptionsT], int] = lambda options: 1
-    """The fewest channels worth a block, for a method that reads many neighbours."""
+    least_block: Callable[[OptionsT, tuple[int, int, int]], int] = lambda options, shape: 1
+    """The fewest channels worth a block of such a cube, for a method that reads many neighbours."""
     takes_counts: Callable[[OptionsT], bool] = lambda options: True
     """False where the input may be any finite numbers, and the result may be negative."""
 

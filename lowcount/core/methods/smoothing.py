@@ -16,11 +16,11 @@ NOTHING = 1e-12  # a blurred exposure below this is no exposure
 def gaussian(image: Floats, sigma: float) -> Floats:
     """Blur the last two axes. No tap is negative, and the cost grows as log `sigma`."""
     if sigma <= WIDEST_DIRECT:
-        return filter_plane(image, gaussian_taps(sigma, ceil(TRUNCATE * sigma)))
+        return filter_plane(image, gaussian_taps(sigma))
     # After a blur as wide as the step, taps that far apart leave a ripple below 1e-7.
     step = int(2 * sigma / WIDEST_DIRECT)
     rest = sqrt(sigma**2 - step**2) / step
-    return filter_plane(gaussian(image, step), gaussian_taps(rest, ceil(TRUNCATE * rest)), step)
+    return filter_plane(gaussian(image, step), gaussian_taps(rest), step)
 
 
 def smoothed_flux(observation: Observation, sigma: float) -> Floats:
@@ -40,20 +40,26 @@ def per_exposure(counts: Floats, exposure: Floats) -> Floats:
 
 
 @lru_cache(maxsize=256)
-def gaussian_taps(sigma: float, radius: int) -> Floats:
+def gaussian_taps(sigma: float, radius: int | None = None) -> Floats:
     """The taps from the centre outwards of a Gaussian that sums to 1."""
+    radius = ceil(TRUNCATE * sigma) if radius is None else radius
     taps = np.exp(-0.5 * (np.arange(radius + 1) / max(sigma, 1e-3)) ** 2)
     return (taps / (2 * taps.sum() - 1)).astype(np.float32)
 
 
 def gaussian_peak(sigma: float) -> float:
     """The share of a photon that `gaussian` leaves in its own pixel."""
-    return float(gaussian_taps(sigma, ceil(TRUNCATE * sigma))[0]) ** 2
+    return float(gaussian_taps(sigma)[0]) ** 2
 
 
-def filter_plane(array: Floats, taps: Floats, step: int = 1) -> Floats:
-    """Filter each of the last two axes."""
-    return filter_axis(filter_axis(array, taps, -2, step), taps, -1, step)
+def filter_plane(array: Floats, taps: Floats, step: int = 1, *, mirror: bool = True) -> Floats:
+    """Filter each of the last two axes. Without `mirror` there are zeros beyond the borders."""
+    array = np.ascontiguousarray(array, np.float32)
+    out = np.empty_like(array)
+    if array.size:
+        shape = -1, *array.shape[-2:]
+        _filter_planes(array.reshape(shape), taps, step, mirror, out.reshape(shape))
+    return out
 
 
 def filter_axis(array: Floats, taps: Floats, axis: int, step: int = 1) -> Floats:
@@ -81,31 +87,66 @@ def add_pair(out: Floats, tap: np.float32, before: Floats, after: Floats) -> Non
 
 
 @kernel
+def _filter_planes(planes: Floats, taps: Floats, step: int, mirror: bool, out: Floats) -> None:
+    """Both axes a row at a time, so that what lies between them stays in the cache."""
+    width = planes.shape[2]
+    margin = min((taps.size - 1) * step, width)
+    padded, zeros = np.zeros(width + 2 * margin, np.float32), np.zeros(width, np.float32)
+    line = padded[margin : margin + width]
+    for z in range(planes.shape[0]):
+        for y in range(planes.shape[1]):
+            _across_rows(planes[z], y, taps, step, mirror, zeros, line)
+            _along_line(padded, taps, step, mirror, out[z, y])
+
+
+@kernel
 def _filter_middle(array: Floats, taps: Floats, step: int, out: Floats) -> None:
     outer, size, inner = array.shape
     if inner > 1:
         for o in range(outer):
             for i in range(size):
-                row, centre = out[o, i], array[o, i]
-                for x in range(inner):
-                    row[x] = taps[0] * centre[x]
-                for k in range(1, taps.size):
-                    before, after = mirrored(i - k * step, size), mirrored(i + k * step, size)
-                    add_pair(row, taps[k], array[o, before], array[o, after])
+                _across_rows(array[o], i, taps, step, True, array[o, i], out[o, i])
         return
     lines, results = array.reshape(outer, size), out.reshape(outer, size)
     margin = min((taps.size - 1) * step, size)
     padded = np.empty(size + 2 * margin, np.float32)
     middle = padded[margin:]
     for o in range(outer):
-        line, row = lines[o], results[o]
         for x in range(size):
-            middle[x] = line[x]
-            row[x] = taps[0] * line[x]
-        for x in range(margin):
-            padded[margin - 1 - x] = line[x]
-            middle[size + x] = line[size - 1 - x]
-        for k in range(1, taps.size):
-            shift = k * step % (2 * size)  # the mirrored line has this period
+            middle[x] = lines[o, x]
+        _along_line(padded, taps, step, True, results[o])
+
+
+@inlined
+def _across_rows(
+    rows: Floats, y: int, taps: Floats, step: int, mirror: bool, beyond: Floats, out: Floats
+) -> None:
+    size, centre = len(rows), rows[y]
+    for x in range(out.size):
+        out[x] = taps[0] * centre[x]
+    for k in range(1, taps.size):
+        up, down = y - k * step, y + k * step
+        before = rows[up] if up >= 0 else rows[mirrored(up, size)] if mirror else beyond
+        after = rows[down] if down < size else rows[mirrored(down, size)] if mirror else beyond
+        add_pair(out, taps[k], before, after)
+
+
+@inlined
+def _along_line(padded: Floats, taps: Floats, step: int, mirror: bool, out: Floats) -> None:
+    """Filter the middle of `padded`. Its margins are filled here if they `mirror` it."""
+    size = out.size
+    margin = (padded.size - size) // 2
+    line = padded[margin:]
+    for x in range(size):
+        out[x] = taps[0] * line[x]
+    for x in range(margin if mirror else 0):
+        padded[margin - 1 - x] = line[x]
+        line[size + x] = line[size - 1 - x]
+    for k in range(1, taps.size):
+        shift = k * step
+        if shift > size:
+            if not mirror:
+                break
+            shift %= 2 * size  # the mirrored line has this period
             shift = min(shift, 2 * size - shift)
-            add_pair(row, taps[k], padded[margin - shift :], padded[margin + shift :])
+        add_pair(out, taps[k], padded[margin - shift :], padded[margin + shift :])

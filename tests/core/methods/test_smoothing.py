@@ -3,7 +3,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from lowcount.core.methods.observation import Observation
-from lowcount.core.methods.smoothing import gaussian, smoothed_flux
+from lowcount.core.methods.smoothing import filter_plane, gaussian, gaussian_taps, smoothed_flux
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 40), (40, 1), (3, 2), (70, 93)])
@@ -14,6 +14,15 @@ def test_the_blur_agrees_with_scipy_and_keeps_the_total(shape, sigma):
     np.testing.assert_allclose(blurred, expected, atol=1e-3 * expected.max())
     assert blurred.min() >= 0
     assert blurred.sum() == pytest.approx(image.sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3, 2), (1, 40), (3, 30, 41)])
+@pytest.mark.parametrize("sigma", [0.4, 3])
+def test_without_a_mirror_there_are_zeros_beyond_the_borders(shape, sigma):
+    planes = np.random.default_rng(0).exponential(size=shape).astype(np.float32)
+    expected = gaussian_filter(planes, sigma, mode="constant", axes=(-2, -1))
+    filtered = filter_plane(planes, gaussian_taps(sigma), mirror=False)
+    np.testing.assert_allclose(filtered, expected, rtol=1e-4)
 
 
 def test_a_flat_flux_stays_flat_and_is_zero_far_from_any_exposure():

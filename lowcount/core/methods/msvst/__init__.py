@@ -112,7 +112,7 @@ MSVST = Method(
     denoise=_denoise,
     halo=lambda options: 3 * 2**options.scales,  # the widest filter, and its echo in iteration
     maps=_maps,
-    least_block=lambda options: 8 if options.channels == "shared" else 1,
+    least_block=lambda options, shape: 8 if options.channels == "shared" else 1,
     references=(
         "Zhang, Fadili and Starck (2006), Multi-scale variance stabilizing transform for "
         "multi-dimensional Poisson count image denoising, doi:10.1109/ICASSP.2006.1660284",

@@ -31,7 +31,9 @@ def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
     rest = lines.hide(cube)
     outline = Outline.fit(rest, bands, seed.child(_OUTLINE), quick=False)
     choice = choose(rest, outline, seed.child(_CHOICE))
-    ratios = [outline.colours(name) for name in COLOURS]
+    plain = np.ones_like(outline.planes.counts)
+    weighted = zip(COLOURS, choice.colours, strict=True)
+    ratios = [outline.colours(name) if weight else plain for name, weight in weighted]
     shared = outline.with_colours(mix_colours(ratios, choice.colours))
     return Prepared(
         {**vars(shared), **vars(lines), "weights": choice.channels},

@@ -5,14 +5,13 @@ bands, pixel by pixel. So it judges colour alone, is blind to errors in the mode
 and leaves that brightness as it is.
 """
 
-from functools import cache
-
 import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.methods.auto.blend import Doubles
 from lowcount.core.methods.auto.cube.planes import TINY, Planes, blur, enlarge
 from lowcount.core.methods.observation import Floats
+from lowcount.core.methods.smoothing import gaussian_peak
 
 # Chosen by the held-out scores of real and simulated cubes, which are flat around these values.
 SIGMA = 1.2  # of the kernel at each level of the pyramid, in cells
@@ -94,8 +93,8 @@ def _at_scale(planes: Planes, cosines: Doubles, sigma: float) -> Floats:
     scale = planes.counts.sum(axis=0) / (model.sum(axis=0) + TINY)
     model *= scale
     # The square of a Gaussian is a Gaussian that is √2 narrower.
-    peak, narrow = _peak(sigma), sigma / 2**0.5
-    variance = smooth(model, narrow) * (peak**2 / _peak(narrow))
+    peak, narrow = gaussian_peak(sigma), sigma / 2**0.5
+    variance = smooth(model, narrow) * (peak**2 / gaussian_peak(narrow))
     deviation = np.sqrt(variance + STEADYING * peak**2)
     residuals = smooth(planes.counts - model, sigma) / deviation
 
@@ -143,11 +142,3 @@ def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float
 
 def _keep_brightness(ratio: Floats, source: Floats) -> Floats:
     return ratio * ((source.sum(axis=0) + TINY) / ((source * ratio).sum(axis=0) + TINY))
-
-
-@cache
-def _peak(sigma: float) -> float:
-    """The central weight of `blur`."""
-    photon = np.zeros((17, 17), np.float32)
-    photon[8, 8] = 1
-    return float(blur(photon, sigma)[8, 8])

@@ -1,7 +1,6 @@
 """Counts beside their model, summed over bands of channels and cells of pixels."""
 
 from collections.abc import Iterator
-from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from lowcount.core.methods.auto.blend import Doubles
 from lowcount.core.methods.auto.image import denoise_image
 from lowcount.core.methods.interface import Seed
 from lowcount.core.methods.observation import SLAB_VOXELS, Cube, Floats, Observation
-from lowcount.core.methods.smoothing import gaussian
+from lowcount.core.methods.smoothing import filter_plane, gaussian_taps
 
 VOXELS = 5 << 19  # the most in one stack of planes: 32 bands of a full tile in cells of 4 pixels
 MARGIN = 3.0  # nats: noise passes the threshold in a few of a hundred cubes at most
@@ -131,12 +130,7 @@ def scaled(source: Floats, total: float) -> Floats:
 
 def blur(array: Floats, sigma: float) -> Floats:
     """A Gaussian with nothing beyond the borders, where mirrored photons would count twice."""
-    margin = ceil(2 * sigma)
-    height, width = array.shape[-2:]
-    inner = np.s_[..., margin : margin + height, margin : margin + width]
-    padded = np.zeros((*array.shape[:-2], height + 2 * margin, width + 2 * margin), np.float32)
-    padded[inner] = array
-    return gaussian(padded, sigma)[inner]
+    return filter_plane(array, gaussian_taps(sigma), mirror=False)
 
 
 def surprise(counts: NDArray[np.number], expected: NDArray[np.number]) -> Doubles:

@@ -48,7 +48,7 @@ class Shared:
     def sources(self, cube: Cube, channels: range) -> Iterator[tuple[int, Observation, Floats]]:
         """Each of `channels`, with the counts that the source is expected to give in it."""
         count = len(self.bands)
-        depth = ceil(count / ceil(count / GROUP))
+        depth = group_depth(count)
         for start in range(channels.start - channels.start % depth, channels.stop, depth):
             group = range(start, min(start + depth, count))
             totals, stack, ratios = self.totals[group], None, None
@@ -129,6 +129,11 @@ class Outline:
         totals = source * fit_spectrum(counts, source, background)
         totals *= max(counts.sum() - background.sum(), 0) / (totals.sum() or 1)
         return Shared(self.spectrum, self.image, self.bands, colours, totals)
+
+
+def group_depth(channels: int) -> int:
+    """How many channels each group has, if they are as equal as GROUP allows."""
+    return ceil(channels / ceil(channels / GROUP))
 
 
 def channel_sums(cube: Cube) -> Doubles:

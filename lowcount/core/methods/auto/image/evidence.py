@@ -1,7 +1,5 @@
 """Whether the counts contradict a model."""
 
-from math import ceil
-
 import numpy as np
 
 from lowcount.core.methods.auto.image.bins import binned
@@ -23,7 +21,7 @@ def deviance(counts: Floats, model: Floats) -> Floats:
 
 def kernel_area(sigma: float, shape: tuple[int, ...]) -> Floats:
     """The pixels whose plain mean is as noisy as a Gaussian's: fewer where it is mirrored."""
-    taps = gaussian_taps(sigma, ceil(4 * sigma))
+    taps = gaussian_taps(sigma)
     whole = np.r_[taps[:0:-1], taps]
     # The kernel's overlap with its image in a border 1/2, 3/2, ... pixels away.
     overlaps = np.convolve(whole, whole)[len(whole) :: 2]

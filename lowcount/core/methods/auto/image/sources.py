@@ -7,7 +7,7 @@ import numpy as np
 
 from lowcount.core.methods.auto.image.evidence import SURPRISE, deviance, kernel_area
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import gaussian, gaussian_taps, smoothed_flux
+from lowcount.core.methods.smoothing import gaussian, gaussian_peak, smoothed_flux
 
 SIGMAS = (0.4, 0.7, 1, 1.4, 2, 2.8, 4)  # pixels, of the matched filters
 WIDER = 5.6  # what stands out more at this width is not compact
@@ -41,7 +41,7 @@ def find_sources(observation: Observation) -> list[Source]:
         # This is largest where the filter is as wide as the source.
         response = (seen - sky) / np.sqrt(area.ravel()[pixels])
         # Bennett's bound: a photon at the filter's centre counts for more than one.
-        most = area.max() * gaussian_taps(sigma, ceil(4 * sigma))[0] ** 2
+        most = area.max() * gaussian_peak(sigma)
         power = deviance(sky + most * (seen - sky), sky) / most**2
         better = (power > least) & (response > best.ravel()[pixels])
         best.ravel()[pixels[better]], widths.ravel()[pixels[better]] = response[better], sigma
