@@ -18,11 +18,15 @@ from lowcount.core.simulation import remnant, write_cube
 
 CUBE = FOLDER / "real" / "chandra_g1p9_cube.mat"
 
-# Runs a command and prints how long it spent inside the method's own two functions.
+# Runs a command on a cube, and records when its first step began and its time inside the method.
 _TIMED = """
-import dataclasses, importlib, sys, time
+import dataclasses, importlib, json, sys, time
+begun, record = time.perf_counter(), sys.argv.pop(1)
+from lowcount.flows.server_process import launch_early
+launch_early()  # as the command does, before the imports below
 from lowcount.cli import main
 from lowcount.core.methods import METHODS
+from lowcount.core.steps import start as steps
 module, name = METHODS[sys.argv[sys.argv.index("--method") + 1]].split(":")
 module, spent = importlib.import_module(f"lowcount.core.methods.{module}"), []
 def timed(function):
@@ -37,11 +41,16 @@ def timed(function):
         spent.append(time.perf_counter() - start)
         return result
     return call
-method = getattr(module, name)
+def first_step(request, start=steps.start):
+    global ready
+    ready = time.perf_counter() - begun
+    spent.clear()  # what was rehearsed during the wait
+    return start(request)
+method, steps.start = getattr(module, name), first_step
 parts = {"prepare": timed(method.prepare), "denoise": timed(method.denoise)}
 setattr(module, name, dataclasses.replace(method, **parts))
-status = main(sys.argv[2:])
-open(sys.argv[1], "w").write(str(sum(spent)))
+status = main()
+json.dump([ready, time.perf_counter() - begun, sum(spent)], open(record, "w"))
 sys.exit(status)
 """
 
@@ -102,26 +111,30 @@ def on_a_cube(folder, outputs):
     write_cube(np.random.default_rng(0).poisson(remnant(4, 32, 4000)), tiny)
 
     def run(source, *flags):
-        """Wall seconds, and those of them inside the method."""
-        arguments = (folder / "inside", "denoise", source, next(outputs), *flags)
-        seconds = cost(sys.executable, "-c", _TIMED, *arguments).seconds
-        return seconds, float((folder / "inside").read_text())
+        """Seconds in all, until the first step, from there to the last, and inside the method."""
+        arguments = (folder / "times", "denoise", source, next(outputs), *flags)
+        wall = cost(sys.executable, "-c", _TIMED, *arguments).seconds
+        ready, done, inside = json.loads((folder / "times").read_text())
+        return wall, ready, done - ready, inside
 
-    run(tiny, "--method", "nlpca")  # makes Prefect's database, and compiles
-    start_up = run(tiny, "--method", "nlpca")[0] - run(tiny, "--method", "nlpca", "--direct")[0]
     rows = []
     for method, *flags in (["nlpca", "--set", "channels=independent"], ["nlpca"], ["auto"]):
         flags = ["--method", method, *flags]
-        run(tiny, *flags, "--direct")
-        (one, inside), (two, _) = (run(CUBE, *flags, "--workers", n) for n in (1, 2))
-        one, two = one - start_up, two - start_up
-        figures = f"{one:.1f} {two:.1f} {one / two:.2f} {1 - inside / one:.0%}".split()
-        rows.append([f"`{' '.join(flags[1:])}`", *figures])
+        run(tiny, *flags)  # makes Prefect's database, and compiles
+        turns = [[run(CUBE, *flags, "--workers", n) for n in (1, 2)] for _ in range(3)]
+        (wall, ready, one, inside), (_, _, two, _) = map(min, zip(*turns, strict=True))
+        outside = (wall - ready - inside) / wall
+        times = (f"{seconds:.1f}" for seconds in (wall, ready, inside, one, two))
+        rows.append([f"`{' '.join(flags[1:])}`", *times, f"{one / two:.2f}", f"{outside:.0%}"])
     yield Table(
         "The flow on the G1.9+0.3 cube",
-        f"Wall seconds of `lowcount denoise` on the embedded server, less the {start_up:.1f} s by "
-        "which Prefect slows a tiny input. Outside the kernels is all that a one-worker run does "
-        "outside the method: imports, reading, the store, tasks and scoring.",
-        ["method", "1 worker", "2 workers", "ratio (target ≥ 1.7)", "outside (target < 10%)"],
+        "Wall seconds of `lowcount denoise` on the embedded server, from the quickest of three "
+        "runs with one worker, and of three with two. Start-up lasts until Prefect runs the first "
+        "step; lowcount's imports overlap it. Outside is the share of the whole command that is "
+        "neither start-up nor the method: reading, the store, tasks, scoring and the server's end.",
+        [
+            *("method", "whole", "start-up", "in the method", "steps, 1 worker", "2 workers"),
+            *("ratio (target ≥ 1.7)", "outside (target < 10%)"),
+        ],
         rows,
     )

@@ -15,7 +15,8 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    if arguments is None:  # the process is ours
+    process_is_ours = arguments is None
+    if arguments is None:
         arguments = sys.argv[1:]
         # Importing the numeric libraries makes many objects and no garbage. Searching them for
         # cycles, also at exit, is a large part of a small run.
@@ -24,6 +25,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
     try:
         parsed = vars(parse(arguments))
+        if process_is_ours and parsed.get("direct") is False:
+            from lowcount.flows.server_process import launch_early
+
+            launch_early()
         from lowcount.cli import commands, console
 
         command = parsed.pop("command")

@@ -55,7 +55,6 @@ def survey(source: str, destination: str, direct: bool, **flags: Any) -> None:
     from lowcount.core.request import Request
 
     request = Request.of(source, destination, settings)
-    _launch_server()
     from lowcount.flows.cube import parameters_of
     from lowcount.flows.survey import process_survey
 
@@ -147,13 +146,11 @@ def _run(request: "Request", direct: bool = True) -> None:
     from lowcount.core.steps.start import check
 
     check(request)
-    _launch_server()
     from lowcount.flows.cube import denoise_cube, parameters_of
+    from lowcount.flows.embedded import is_embedded
 
+    if request.recipe and is_embedded():  # which is still starting
+        from lowcount.core.rehearsal import rehearse
+
+        rehearse(request.recipe)
     denoise_cube(**parameters_of(request))
-
-
-def _launch_server() -> None:
-    from lowcount.flows.embedded import launch
-
-    launch()

@@ -67,11 +67,17 @@ def main() -> None:
     os.environ |= {
         "PREFECT_UI_ENABLED": "false",
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        # Either imports every installed Prefect plug-in. Saving a block registers its type anyway.
+        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+        "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
     }
     gc.disable()  # start-up makes millions of objects that all stay
+    from prefect.settings import PREFECT_API_URL, PREFECT_HOME
+
+    if PREFECT_API_URL.value():  # launched before its parent knew of that server
+        os._exit(0)
     import uvicorn
     from prefect.server.api.server import create_app
-    from prefect.settings import PREFECT_HOME
 
     home = Path(PREFECT_HOME.value())
     home.mkdir(parents=True, exist_ok=True)

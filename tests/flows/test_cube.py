@@ -5,6 +5,7 @@ import http.server
 import json
 import os
 import signal
+import sys
 import threading
 from pathlib import Path
 
@@ -111,6 +112,40 @@ def test_an_s3_outage_is_retried(prefect_api, long_run, bucket, tmp_path, driver
     assert "Traceback" not in log.read_text()
     np.testing.assert_array_equal(opened(bucket).intensity, expected)
     assert not find_damage(Objects.at(bucket))[1]
+
+
+@pytest.mark.slow
+def test_a_long_s3_outage_fails_cleanly_and_the_rerun_resumes(long_run, bucket, tmp_path):
+    (source, expected), log = long_run, tmp_path / "log"
+    impatient = (
+        "import sys, lowcount.cli, lowcount.core.direct as direct; "
+        "direct.RETRY_DELAYS = (0,); sys.exit(lowcount.cli.main())"
+    )
+    arguments = ("denoise", source, bucket, *LONG_FLAGS, "--direct")
+    with services.Relay(os.environ["AWS_ENDPOINT_URL"]) as relay:
+        env = os.environ | {"AWS_ENDPOINT_URL": relay.url, "AWS_MAX_ATTEMPTS": "1"}
+        with running([sys.executable, "-c", impatient, *arguments], log, env=env) as process:
+            wait_for(lambda: len(denoised_blocks(bucket)) >= 3, "some blocks")
+            with relay.outage():
+                assert process.wait(300) == 1
+    assert log.read_text().splitlines()[-1].startswith(f"lowcount: {bucket}")
+    assert "Traceback" not in log.read_text()
+    assert not Objects.at(bucket).exists("zarr.json")
+    missing = LONG["channels"] - len(denoised_blocks(bucket))
+    assert f"Denoising: {missing} of {missing}\n" in lowcount(*arguments).stderr
+    np.testing.assert_array_equal(opened(bucket).intensity, expected)
+
+
+def test_a_server_that_only_a_profile_names_gets_the_run(prefect_server, tmp_path):
+    profiles = tmp_path / "profiles.toml"
+    profiles.write_text(f'active = "own"\n[profiles.own]\nPREFECT_API_URL = "{prefect_server}"\n')
+    places = cube_file(tmp_path / "in.fits"), tmp_path / "out"
+    home = {"PREFECT_HOME": str(tmp_path), "PREFECT_PROFILES_PATH": str(profiles)}
+    done = lowcount("denoise", *places, *QUICK_FLAGS, **home)
+    assert done.returncode == 0, done.stderr
+    run_id = provenance(opened(places[1]))["flow_run_id"]
+    assert call_api(f"{prefect_server}/flow_runs/{run_id}")["state_type"] == "COMPLETED"
+    assert not (tmp_path / "prefect.db").exists()
 
 
 def test_the_demo_runs_quietly_on_the_embedded_server(tmp_path):

@@ -80,7 +80,7 @@ def start(request: Request) -> Run | None:
 
 
 def check(request: Request) -> None:
-    """Raise now for the faults that are quick to find, which spares the start of a server."""
+    """Raise now for the faults that are quick to find, which spares the wait for a server."""
     _refuse_input_as_output(request)
     if is_fits(request.destination):
         exported_fingerprint(request.destination)
