@@ -1,5 +1,6 @@
 """Whole commands: start-up, the time outside the kernels, and the gain from a second worker."""
 
+import compileall
 import json
 import os
 import subprocess
@@ -11,12 +12,14 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from astropy.io import fits
 
+import lowcount
 from benchmarks.data import FOLDER
 from benchmarks.measure import Table
 from benchmarks.processes import LOWCOUNT, cost
 from lowcount.core.simulation import remnant, write_cube
 
 CUBE = FOLDER / "real" / "chandra_g1p9_cube.mat"
+TURNS = 9
 
 # Runs a command on a cube, and records when its first step began and its time inside the method.
 _TIMED = """
@@ -78,14 +81,16 @@ def start_up(folder, outputs):
     image = folder / "small.fits"
     fits.writeto(image, np.random.default_rng(0).poisson(remnant(1, 64, 4000)[0]).astype("i4"))
 
-    def least(command):
-        return min(cost(*command()).seconds for _ in range(5))
+    compileall.compile_dir(Path(lowcount.__file__).parent, quiet=1)  # as installing a wheel does
 
     def row(what, ours, peer_name, peer, target):
-        return [what, f"{ours:.2f}", peer_name, f"{peer:.2f}", f"{ours / peer:.2f}", target]
+        """The two take turns, since the machine's speed drifts."""
+        turns = [(cost(*ours()).seconds, cost(*peer).seconds) for _ in range(TURNS)]
+        first, second = np.min(turns, axis=0)
+        return [what, f"{first:.2f}", peer_name, f"{second:.2f}", f"{first / second:.2f}", target]
 
-    numpy = least(lambda: (sys.executable, "-c", "import numpy"))
-    rows = [row("`--help`", least(lambda: (LOWCOUNT, "--help")), "`import numpy`", numpy, "≤ 5")]
+    numpy = sys.executable, "-c", "import numpy"
+    rows = [row("`--help`", lambda: (LOWCOUNT, "--help"), "`import numpy`", numpy, "≤ 5")]
     for method in ("auto", "nlpca"):
 
         def arguments(method=method):
@@ -94,13 +99,12 @@ def start_up(folder, outputs):
         listed = subprocess.run([sys.executable, "-c", _IMPORTS, *arguments()], capture_output=True)
         script = folder / "imports.py"
         script.write_text("".join(f"import {name}\n" for name in json.loads(listed.stdout)))
-        ours = least(lambda arguments=arguments: (LOWCOUNT, *arguments()))
-        peer = least(lambda script=script: (sys.executable, script))
+        ours, peer = lambda arguments=arguments: (LOWCOUNT, *arguments()), (sys.executable, script)
         rows.append(row(f"`denoise --direct`, `{method}`", ours, "its imports", peer, "≤ 1.3"))
     return Table(
         "Start-up",
-        "Wall seconds, the least of five, with kernels cached, on a 64² FITS image. The peer is a "
-        "script that only imports the library modules that the command loads.",
+        f"Wall seconds, the least of {TURNS}, with kernels and bytecode cached, on a 64² FITS "
+        "image. The peer only imports the library modules that the command loads.",
         ["command", "seconds", "peer", "seconds", "ratio", "target"],
         rows,
     )
