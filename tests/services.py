@@ -14,6 +14,8 @@ import urllib.request
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import psutil
+
 BIN = Path(sys.executable).parent
 BUCKET = "lowcount-tests"
 KEY, SECRET = "test-access-key", "test-secret-key-0123456789"
@@ -71,8 +73,14 @@ def running(command, log, **options):
     try:
         yield process
     finally:
+        children = []  # some leave the group, such as the flow runs of a Prefect worker
+        if process.poll() is None:
+            children = psutil.Process(process.pid).children(recursive=True)
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
+        for child in children:
+            with suppress(psutil.NoSuchProcess):
+                child.kill()
         process.wait()
 
 

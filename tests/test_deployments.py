@@ -4,11 +4,9 @@ import http.server
 import json
 import os
 import threading
-from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
-import psutil
 import pytest
 import yaml
 
@@ -53,10 +51,6 @@ def served(s3_server, tmp_path_factory):
             assert script.poll() is None, log.read_text()
             api = f"http://127.0.0.1:{port}/api"
             yield SimpleNamespace(api=api, archive=archive, posts=webhook.posts)
-            # The worker starts each flow run in a process group of its own.
-            for child in psutil.Process(script.pid).children(recursive=True):
-                with suppress(psutil.NoSuchProcess):
-                    child.kill()
         webhook.shutdown()
 
 

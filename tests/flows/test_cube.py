@@ -173,7 +173,7 @@ def test_the_embedded_server_sends_no_telemetry_and_ends_with_a_killed_run(long_
         )[0]
         assert [server.environ()[name].lower() for name in quiet] == ["1", "false"]
         process.send_signal(signal.SIGKILL)
-    wait_for(lambda: not server.is_running() or server.status() == "zombie", "its end", 30)
+        wait_for(lambda: not server.is_running() or server.status() == "zombie", "its end", 30)
     assert not snapshot(tmp_path / "out")
 
 
