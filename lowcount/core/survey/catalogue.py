@@ -35,9 +35,11 @@ class Record(BaseModel, frozen=True):
     cause: str | None = None
     stamp: str | None = None
     """Digest of the settings and of how the input files stood. Not in the table."""
+    attempt: int = 0
+    """Tells a record from the one it replaced, whose times may be the same. Not in the table."""
 
 
-COLUMNS = [name for name in Record.model_fields if name != "stamp"]
+COLUMNS = [name for name in Record.model_fields if name not in ("stamp", "attempt")]
 
 
 class Catalogue:

@@ -133,6 +133,7 @@ def process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) ->
     finished = provenance.now()
     record = Record.model_validate(
         {"name": item.name, "source": item.source, "seconds": seconds, "finished": finished}
+        | {"attempt": item.earlier.attempt + 1 if item.earlier else 1}
         | outcome
     )
     Catalogue(agenda.destination).save(record)

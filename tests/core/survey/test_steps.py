@@ -5,15 +5,17 @@ import shutil
 import threading
 import time
 from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from lowcount import InputError, ProcessingError
-from lowcount.core import direct
+from lowcount.core import direct, provenance
 from lowcount.core.readers import opening
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
+from lowcount.core.survey import steps
 from lowcount.core.survey.options import SurveyOptions
 from lowcount.core.threads import in_threads
 from tests.scenes import QUICK, catalogue, opened, put_array, run, snapshot
@@ -81,6 +83,15 @@ def test_a_rerun_opens_only_what_is_new_changed_failed_or_lost(place, fetched):
     assert (fetched, snapshot(destination)) == ([], settled)
     survey(source, destination, {"seed": 1})
     assert "same.npy" in fetched
+
+
+def test_a_redo_with_the_same_outcome_and_times_is_not_left_pending(tmp_path, monkeypatch):
+    monkeypatch.setattr(provenance, "now", lambda: "2026-01-01T00:00:00Z")
+    monkeypatch.setattr(steps, "time", SimpleNamespace(monotonic=lambda: 0.0))
+    put_array(f"{tmp_path}/in/a.npy", level(1))
+    for _ in range(3):
+        assert survey(tmp_path / "in", tmp_path / "out")["a.npy"]["state"] == "done"
+        shutil.rmtree(tmp_path / "out/a.npy.zarr")
 
 
 def test_a_glob_chooses_observations_and_still_finds_their_maps(place):
