@@ -11,7 +11,7 @@ import lowcount
 from benchmarks.data import FOLDER
 from benchmarks.measure import Table
 from lowcount.core.methods import METHODS
-from lowcount.core.simulation import remnant
+from lowcount.core.products.simulation import remnant
 from tests.scenes import npy_file, run
 
 RESAMPLES = 20

@@ -16,7 +16,7 @@ import lowcount
 from benchmarks.data import FOLDER
 from benchmarks.measure import Table
 from benchmarks.processes import LOWCOUNT, cost
-from lowcount.core.simulation import remnant, write_cube
+from lowcount.core.products.simulation import remnant, write_cube
 
 CUBE = FOLDER / "real" / "chandra_g1p9_cube.mat"
 TURNS = 9
@@ -25,11 +25,11 @@ TURNS = 9
 _TIMED = """
 import dataclasses, importlib, json, sys, time
 begun, record = time.perf_counter(), sys.argv.pop(1)
-from lowcount.flows.server_process import launch_early
+from lowcount.flows.server.process import launch_early
 launch_early()  # as the command does, before the imports below
 from lowcount.cli import main
 from lowcount.core.methods import METHODS
-from lowcount.core.steps import start as steps
+from lowcount.core.run import start as steps
 module, name = METHODS[sys.argv[sys.argv.index("--method") + 1]].split(":")
 module, spent = importlib.import_module(f"lowcount.core.methods.{module}"), []
 def timed(function):

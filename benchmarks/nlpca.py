@@ -10,10 +10,10 @@ from benchmarks import observations
 from benchmarks.data import at_peak, draw
 from benchmarks.measure import Table, psnr, seconds
 from benchmarks.plain_nlpca import plain_nlpca
+from lowcount.core.base.threads import in_threads
 from lowcount.core.methods.compiled import fast_exp, kernel
 from lowcount.core.methods.nlpca.newton import newton_step
 from lowcount.core.methods.nlpca.patches import BATCH
-from lowcount.core.threads import in_threads
 
 PEAKS = (0.1, 0.2, 0.5, 1, 2, 3, 4)
 # Table 1 of Salmon, Deledalle, Willett and Harmany (2012): the row's method, passes and figures.

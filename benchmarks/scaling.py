@@ -9,7 +9,7 @@ from astropy.io import fits
 from benchmarks.data import FOLDER
 from benchmarks.measure import Table
 from benchmarks.processes import LOWCOUNT, cost
-from lowcount.core.simulation import remnant, write_cube
+from lowcount.core.products.simulation import remnant, write_cube
 
 
 def write_counts(path, channels, size):

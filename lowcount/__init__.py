@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lowcount._version import __version__
-from lowcount.core.errors import InputError, LowcountError, ProcessingError
+from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
 
 if TYPE_CHECKING:
-    from lowcount.core.arrays import denoise
-    from lowcount.core.readers.dataset import read
+    from lowcount.core.api.arrays import denoise
+    from lowcount.core.api.dataset import read
 
 __all__ = ["InputError", "LowcountError", "ProcessingError", "__version__", "denoise", "read"]
 
 # Loaded on first use, so that the command line starts without the numeric libraries.
-_LAZY = {"denoise": "lowcount.core.arrays", "read": "lowcount.core.readers.dataset"}
+_LAZY = {"denoise": "lowcount.core.api.arrays", "read": "lowcount.core.api.dataset"}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,9 +8,9 @@ import json
 import numpy as np
 import xarray
 
-from lowcount.core.direct import run_direct
-from lowcount.core.request import Request
-from lowcount.core.simulation import remnant, write_cube
+from lowcount.core.api.direct import run_direct
+from lowcount.core.products.simulation import remnant, write_cube
+from lowcount.core.run.request import Request
 from lowcount.core.store.objects import Objects, split
 
 QUICK = {"method": "nlmpf", "options": {"search": 5, "patch": 3}}

@@ -13,9 +13,9 @@ from astropy.io import fits
 import lowcount.flows
 from lowcount.core.methods import METHODS, get_method
 from lowcount.core.readers.options import ReadOptions
-from lowcount.core.settings import read_config
+from lowcount.core.run.settings import read_config
+from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.survey.manifest import read_manifest
-from lowcount.core.survey.options import SurveyOptions
 from tests.scenes import cube_file, request_for, run
 from tests.services import BIN
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from lowcount.cli.parser import parse
-from lowcount.core.errors import InputError, LowcountError
+from lowcount.core.base.errors import InputError, LowcountError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         parsed = vars(parse(arguments))
         if process_is_ours and parsed.get("direct") is False:
-            from lowcount.flows.server_process import launch_early
+            from lowcount.flows.server.process import launch_early
 
             launch_early()
         from lowcount.cli import commands, console

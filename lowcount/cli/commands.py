@@ -6,19 +6,19 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lowcount.cli.console import print_labelled, printable
-from lowcount.core.errors import InputError
-from lowcount.core.locations import redact
-from lowcount.core.settings import Settings, merge, parse_assignment, read_config, sort_settings
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import redact
+from lowcount.core.run.settings import Settings, merge, parse_assignment, read_config, sort_settings
 
 if TYPE_CHECKING:
-    from lowcount.core.request import Request
+    from lowcount.core.run.request import Request
 
 log = logging.getLogger(__name__)
 
 
 def demo(folder: str, direct: bool) -> None:
-    from lowcount.core.demo import Demo
-    from lowcount.core.request import Request
+    from lowcount.core.products.demo import Demo
+    from lowcount.core.run.request import Request
 
     files = Demo(folder)
     files.simulate()
@@ -27,14 +27,14 @@ def demo(folder: str, direct: bool) -> None:
 
 
 def denoise(source: str, destination: str, direct: bool, **flags: Any) -> None:
-    from lowcount.core.request import Request
+    from lowcount.core.run.request import Request
 
     _run(Request.of(source, destination, _settings(flags)), direct)
 
 
 def ingest(source: str, destination: str, **flags: Any) -> None:
-    from lowcount.core.request import Request
-    from lowcount.core.results import is_fits
+    from lowcount.core.run.request import Request
+    from lowcount.core.store.results import is_fits
 
     if is_fits(destination):
         raise InputError(f"{redact(destination)}: ingest writes a Zarr folder, not FITS")
@@ -43,16 +43,16 @@ def ingest(source: str, destination: str, **flags: Any) -> None:
 
 
 def survey(source: str, destination: str, direct: bool, **flags: Any) -> None:
-    from lowcount.core.survey.options import SurveyOptions
+    from lowcount.core.run.survey_options import SurveyOptions
 
     settings = _settings(flags)
     options = SurveyOptions.pick(settings, redact(source))
     if direct:
-        from lowcount.core.direct import survey_direct
+        from lowcount.core.api.direct import survey_direct
 
         survey_direct(source, destination, settings, options)
         return
-    from lowcount.core.request import Request
+    from lowcount.core.run.request import Request
 
     request = Request.of(source, destination, settings)
     from lowcount.flows.cube import parameters_of
@@ -64,7 +64,7 @@ def survey(source: str, destination: str, direct: bool, **flags: Any) -> None:
 
 
 def inspect(location: str, as_json: bool, **flags: Any) -> None:
-    from lowcount.core import inspection
+    from lowcount.core.products import inspection
 
     facts = inspection.inspect(location, sort_settings(_settings(flags), redact(location))[0])
     if as_json:
@@ -89,14 +89,14 @@ def methods(name: str | None) -> None:
 
 
 def export(result: str, output: str, overwrite: bool) -> None:
-    from lowcount.core import results
+    from lowcount.core.store import results
 
     results.export(result, output, overwrite=overwrite)
     log.info("Wrote %s", output)
 
 
 def report(result: str, output: str, overwrite: bool) -> None:
-    from lowcount.core.report import write_report
+    from lowcount.core.products.report import write_report
 
     write_report(result, output, overwrite=overwrite)
     log.info("Wrote %s", output)
@@ -114,7 +114,7 @@ def verify(result: str) -> int:
 
 
 def reproduce(result: str, output: str, direct: bool, **flags: Any) -> int:
-    from lowcount.core.reproduction import compare, recorded_request
+    from lowcount.core.api.reproduction import compare, recorded_request
 
     _run(recorded_request(result, output, flags), direct)
     comparison = compare(result, output)
@@ -139,18 +139,18 @@ def _settings(flags: dict[str, Any]) -> Settings:
 
 def _run(request: "Request", direct: bool = True) -> None:
     if direct:
-        from lowcount.core.direct import run_direct
+        from lowcount.core.api.direct import run_direct
 
         run_direct(request)
         return
-    from lowcount.core.steps.start import check
+    from lowcount.core.run.start import check
 
     check(request)
     from lowcount.flows.cube import denoise_cube, parameters_of
-    from lowcount.flows.embedded import is_embedded
+    from lowcount.flows.server.connection import is_embedded
 
     if request.recipe and is_embedded():  # which is still starting
-        from lowcount.core.rehearsal import rehearse
+        from lowcount.core.api.warmup import rehearse
 
         rehearse(request.recipe)
     denoise_cube(**parameters_of(request))

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lowcount.core.locations import redact
-from lowcount.core.progress import OBSERVATIONS
+from lowcount.core.base.locations import redact
+from lowcount.core.base.progress import OBSERVATIONS
 
 
 def printable(text: str) -> str:
@@ -68,7 +68,7 @@ def _concerns_the_survey(record: logging.LogRecord) -> bool:
     """The lines of observations that run at once would be interleaved, so they are not shown."""
     if hasattr(record, "progress"):
         return record.progress[0] == OBSERVATIONS
-    return record.levelno >= logging.WARNING or not record.name.startswith("lowcount.core.steps")
+    return record.levelno >= logging.WARNING or not record.name.startswith("lowcount.core.run")
 
 
 @contextmanager

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from lowcount._version import __version__
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 
 if TYPE_CHECKING:
-    from lowcount.core.options import Options
+    from lowcount.core.base.options import Options
 
 Parser = argparse.ArgumentParser
 _PLACE = "path or URL"
@@ -40,7 +40,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             chosen = command
     parsed, rest = parser.parse_known_args(arguments)
     if rest:
-        from lowcount.core.options import unknown
+        from lowcount.core.base.options import unknown
 
         if not rest[0].startswith("-"):
             chosen.error(f"unexpected argument {rest[0]!r}")
@@ -79,13 +79,13 @@ def _reading(parser: Parser) -> None:
 
 
 def _running(parser: Parser, *only: str) -> None:
-    from lowcount.core.execution import Execution
+    from lowcount.core.run.execution import Execution
 
     _flags(parser, "running", Execution, *only)
 
 
 def _denoising(parser: Parser) -> None:
-    from lowcount.core.recipe import Recipe
+    from lowcount.core.tiling.recipe import Recipe
 
     _flags(parser, "denoising", Recipe)
     _running(parser)
@@ -118,7 +118,7 @@ def _ingest(parser: Parser) -> None:
 
 
 def _survey(parser: Parser) -> None:
-    from lowcount.core.survey.options import SurveyOptions
+    from lowcount.core.run.survey_options import SurveyOptions
 
     parser.add_argument("source", metavar="SOURCE", help="folder, S3 prefix, glob or CSV manifest")
     parser.add_argument("destination", metavar="DESTINATION", help=f"{_PLACE} of a folder")

@@ -6,10 +6,10 @@ from typing import Any, ParamSpec, TypeVar
 
 from prefect import Flow
 
-from lowcount.core.locations import redact
-from lowcount.core.recipe import Recipe
-from lowcount.core.settings import MODELS, Settings
-from lowcount.flows.embedded import some_server
+from lowcount.core.base.locations import redact
+from lowcount.core.run.settings import MODELS, Settings
+from lowcount.core.tiling.recipe import Recipe
+from lowcount.flows.server.connection import some_server
 
 P = ParamSpec("P")
 R = TypeVar("R")

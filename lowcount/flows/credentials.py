@@ -6,7 +6,7 @@ from typing import Any
 
 from fsspec.config import conf
 
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 
 _S3FS_NAMES = {
     "AWS_ACCESS_KEY_ID": "key",

@@ -9,19 +9,19 @@ from prefect.context import FlowRunContext
 from prefect.futures import as_completed
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from lowcount.core.errors import InputError
-from lowcount.core.execution import Execution
-from lowcount.core.locations import explained, redact
-from lowcount.core.progress import tracked
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import explained, redact
+from lowcount.core.base.progress import tracked
+from lowcount.core.base.threads import cores
 from lowcount.core.readers.options import ReadOptions
-from lowcount.core.request import Request
-from lowcount.core.steps.work import Step
-from lowcount.core.steps.workspace import Run
-from lowcount.core.threads import cores
+from lowcount.core.run.execution import Execution
+from lowcount.core.run.request import Request
+from lowcount.core.run.work import Step
+from lowcount.core.run.workspace import Run
 from lowcount.flows import artifacts, events
 from lowcount.flows.base import DEFAULT, lowcount_flow, settings_of
 from lowcount.flows.credentials import credentials_from
-from lowcount.flows.embedded import is_embedded
+from lowcount.flows.server.connection import is_embedded
 from lowcount.tasks import steps as tasks
 
 MOST_TASKS = 250  # in a stage; a Prefect flow slows down near 2,000 in all

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from prefect.events import emit_event
 
-from lowcount.core.locations import cause_of, redact
+from lowcount.core.base.locations import cause_of, redact
 
 FAILED = "lowcount.observation.failed"
 

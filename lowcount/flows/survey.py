@@ -6,18 +6,18 @@ from typing import Any
 
 from prefect.utilities.annotations import opaque
 
-from lowcount.core.progress import OBSERVATIONS, tracked
+from lowcount.core.base.progress import OBSERVATIONS, tracked
+from lowcount.core.base.threads import in_threads
 from lowcount.core.readers.options import ReadOptions
-from lowcount.core.request import Request
+from lowcount.core.run.request import Request
+from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.survey import steps
 from lowcount.core.survey.catalogue import Record
-from lowcount.core.survey.options import SurveyOptions
-from lowcount.core.threads import in_threads
 from lowcount.flows import artifacts, events
 from lowcount.flows.base import DEFAULT, lowcount_flow, settings_of
 from lowcount.flows.credentials import credentials_from
 from lowcount.flows.cube import denoise_cube, parameters_of
-from lowcount.flows.embedded import ServerError
+from lowcount.flows.server.connection import ServerError
 from lowcount.tasks import steps as tasks
 
 SERVER_RETRIES = 2

@@ -10,15 +10,15 @@ from prefect.client.schemas import State
 from prefect.context import FlowRunContext, TaskRunContext
 from prefect.logging.handlers import APILogHandler
 
-from lowcount.core.errors import ProcessingError
-from lowcount.core.execution import RETRY_DELAYS
-from lowcount.core.request import Request
-from lowcount.core.settings import Settings
-from lowcount.core.steps import commit, start, work
-from lowcount.core.steps.workspace import Run
+from lowcount.core.base.errors import ProcessingError
+from lowcount.core.run import commit, start, work
+from lowcount.core.run.execution import RETRY_DELAYS
+from lowcount.core.run.request import Request
+from lowcount.core.run.settings import Settings
+from lowcount.core.run.survey_options import SurveyOptions
+from lowcount.core.run.workspace import Run
 from lowcount.core.survey import steps as survey
 from lowcount.core.survey.catalogue import Record
-from lowcount.core.survey.options import SurveyOptions
 
 P = ParamSpec("P")
 R = TypeVar("R")

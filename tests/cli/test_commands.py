@@ -10,7 +10,7 @@ import pytest
 
 from lowcount import read
 from lowcount.cli import main
-from lowcount.core.steps.start import start
+from lowcount.core.run.start import start
 from tests import services
 from tests.scenes import (
     QUICK_FLAGS,

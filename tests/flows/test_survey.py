@@ -12,7 +12,7 @@ from lowcount import InputError
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
 from lowcount.flows import denoise_cube, process_survey
-from lowcount.flows.embedded import ServerError
+from lowcount.flows.server.connection import ServerError
 from tests import services
 from tests.scenes import QUICK, QUICK_FLAGS, catalogue, cube_counts, opened, provenance, put_array
 from tests.services import call_api, lowcount, of_run, running, wait_for

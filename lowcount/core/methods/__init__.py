@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lowcount.core.errors import InputError
-from lowcount.core.options import unknown
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.options import unknown
 
 if TYPE_CHECKING:
     from lowcount.core.methods.interface import Method

@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.base.options import Options
 from lowcount.core.methods.observation import Cube, Floats, Observation
-from lowcount.core.options import Options
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 

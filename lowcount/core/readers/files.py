@@ -16,8 +16,8 @@ from io import BufferedIOBase
 from pathlib import Path
 from typing import IO, Any, Protocol
 
-from lowcount.core.errors import InputError, LowcountError
-from lowcount.core.locations import absolute, explained, filesystem, is_url, redact
+from lowcount.core.base.errors import InputError, LowcountError
+from lowcount.core.base.locations import absolute, explained, filesystem, is_url, redact
 from lowcount.core.readers.options import ReadOptions
 
 PIECE = 1 << 22  # bytes handled at a time

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.readers.files import Reading
+from lowcount.core.readers.grid.raster import COUNTS, Raster
 from lowcount.core.readers.maps import Map
-from lowcount.core.readers.raster import COUNTS, Raster
 from lowcount.core.readers.selection import Selection
 from lowcount.core.readers.source import Layer
 from lowcount.core.readers.values import Survey

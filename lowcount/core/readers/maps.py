@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.errors import InputError
-from lowcount.core.readers.axis import SAME_EDGE, Axis
+from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Reading
-from lowcount.core.readers.raster import Raster
-from lowcount.core.readers.sky import grid_text
+from lowcount.core.readers.grid.axis import SAME_EDGE, Axis
+from lowcount.core.readers.grid.raster import Raster
+from lowcount.core.readers.grid.sky import grid_text
 from lowcount.core.readers.values import survey_map
 
 Blend = list[tuple[int, float]]

@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
-from lowcount.core.errors import InputError
-from lowcount.core.locations import Location, absolute, explained, redact, split_member
-from lowcount.core.readers import matlab, notation, numpy_files
-from lowcount.core.readers.axis import Axis
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import Location, absolute, explained, redact, split_member
+from lowcount.core.readers import notation
 from lowcount.core.readers.files import Content, Reading, fetch, is_folder
+from lowcount.core.readers.formats import matlab, numpy_files
+from lowcount.core.readers.grid.axis import Axis
+from lowcount.core.readers.grid.raster import COUNTS, ROLE_NAMES, Member, Raster, choose
 from lowcount.core.readers.layers import make_layers
 from lowcount.core.readers.maps import exposure_unit, match, require_same_grid
 from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
-from lowcount.core.readers.raster import COUNTS, ROLE_NAMES, Member, Raster, choose
 from lowcount.core.readers.selection import select
 from lowcount.core.readers.source import Description, Input, Source
 from lowcount.core.readers.values import survey_counts
@@ -112,7 +113,7 @@ def _open_file(location: str, role: str, reading: Reading, asked: str | None = N
     digest: Callable[[], tuple[str, int]]
     with explained(location):
         if is_folder(location):
-            from lowcount.core.readers.zarr_stores import ZarrInput
+            from lowcount.core.readers.formats.zarr_stores import ZarrInput
 
             store = ZarrInput(location, reading)
             kind, members, digest = "Zarr", store.members(), store.digest
@@ -131,7 +132,7 @@ def _open_file(location: str, role: str, reading: Reading, asked: str | None = N
 def _members(content: Content) -> tuple[str, list[Member]]:
     head = content.read(0, matlab.HEADER)
     if head.startswith(b"SIMPLE  ="):
-        from lowcount.core.readers.fits_members import fits_members
+        from lowcount.core.readers.fits.members import fits_members
 
         return "FITS", fits_members(content)
     if head.startswith(numpy_files.NPY_MAGIC):
@@ -173,7 +174,7 @@ def _load_counts(
     """The counts, and the energy edges to which their channels have still to be regrouped."""
     options = reading.options
     if member.events:
-        from lowcount.core.readers.events import bin_events
+        from lowcount.core.readers.events.binning import bin_events
 
         return bin_events(member.events, rasters, reading), None
     counts = member.load(options.spectral_axis)

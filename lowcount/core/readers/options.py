@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from lowcount.core.options import Options
+from lowcount.core.base.options import Options
 from lowcount.core.readers import notation
 
 FILE_OPTIONS = ("exposure", "background", "mask", "like")

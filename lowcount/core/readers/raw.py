@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import PIECE, Reading, decoding
 
 Index = tuple[slice, ...]

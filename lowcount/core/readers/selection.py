@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 from lowcount.core.readers import notation
 from lowcount.core.readers.files import Reading
-from lowcount.core.readers.raster import STRIP, Raster
+from lowcount.core.readers.grid.raster import STRIP, Raster
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.errors import InputError
-from lowcount.core.readers.raster import Raster
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.grid.raster import Raster
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _ROUNDING = 1e-6  # relative: what scaling or a float32 round trip does to a whole number

@@ -15,7 +15,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.metadata import ArrayV3Metadata
 from zarr.storage import MemoryStore, StorePath, WrapperStore
 
-from lowcount.core.errors import ProcessingError
+from lowcount.core.base.errors import ProcessingError
 from lowcount.core.store.objects import Objects
 
 Metadata = dict[str, Any]

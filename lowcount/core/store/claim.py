@@ -5,12 +5,13 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from lowcount.core.errors import InputError
-from lowcount.core.plan import Plan
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.store_keys import CLAIM, FORMAT
 from lowcount.core.readers.source import Description, Input
-from lowcount.core.recipe import Recipe
-from lowcount.core.store.layout import CLAIM, DIAGNOSTICS, FORMAT
+from lowcount.core.store.layout import DIAGNOSTICS
 from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.tiling.plan import Plan
+from lowcount.core.tiling.recipe import Recipe
 
 
 @dataclass(frozen=True)

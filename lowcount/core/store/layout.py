@@ -5,18 +5,8 @@ from typing import Any
 
 from lowcount.core.readers.source import Description
 
-FORMAT = 1
 DIMENSIONS = ("channel", "y", "x")
 LAYERS = ("counts", "exposure", "background", "mask")
-
-ROOT = "zarr.json"  # written last: without it the dataset does not open
-PRIVATE = "_lowcount"
-CLAIM = f"{PRIVATE}/zarr.json"  # an empty group, so that Zarr tools walk past the folder
-CHECKSUMS = f"{PRIVATE}/checksums.json"
-WORK = f"{PRIVATE}/work"  # receipts and intermediate results of an unfinished run
-NEXT = f"{PRIVATE}/next"  # where a result that is to replace this one is built
-PREVIOUS = f"{PRIVATE}/previous"  # the old result, while the new one is moved in
-REPLACEMENT = f"{PRIVATE}/replacement.json"
 
 _MAPS = {
     "counts": ("photon counts", "count"),

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from lowcount.core.errors import InputError
-from lowcount.core.locations import Location, absolute, explained, filesystem, is_url, redact
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import Location, absolute, explained, filesystem, is_url, redact
 
 
 class Objects:

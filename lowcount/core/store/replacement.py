@@ -7,13 +7,21 @@ run next finds the marker finishes the job.
 
 import json
 
-from lowcount.core.errors import ProcessingError
+from lowcount.core.base.errors import ProcessingError
+from lowcount.core.base.store_keys import (
+    CHECKSUMS,
+    CLAIM,
+    PREVIOUS,
+    PRIVATE,
+    REPLACEMENT,
+    ROOT,
+    WORK,
+)
+from lowcount.core.base.threads import in_threads
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.claim import read_claim
-from lowcount.core.store.layout import CHECKSUMS, CLAIM, PREVIOUS, PRIVATE, REPLACEMENT, ROOT, WORK
 from lowcount.core.store.objects import Objects, to_json
 from lowcount.core.store.seal import TRANSFERS
-from lowcount.core.threads import in_threads
 
 
 def replace_with(objects: Objects, stage: str) -> None:

@@ -6,12 +6,12 @@ The root document holds the digest of the list of checksums, and a digest of its
 from collections.abc import Mapping
 from typing import Any
 
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.store_keys import CHECKSUMS, CLAIM, FORMAT, ROOT
+from lowcount.core.base.threads import in_threads
 from lowcount.core.store.arrays import Checksums, Metadata, sha256
 from lowcount.core.store.claim import group_document, read_claim
-from lowcount.core.store.layout import CHECKSUMS, CLAIM, FORMAT, ROOT
 from lowcount.core.store.objects import Objects, to_json
-from lowcount.core.threads import in_threads
 
 TRANSFERS = 8  # objects in flight; these threads mostly wait for the store
 

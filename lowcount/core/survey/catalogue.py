@@ -8,12 +8,12 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.store_keys import PRIVATE
+from lowcount.core.base.threads import in_threads
 from lowcount.core.store.arrays import sha256
-from lowcount.core.store.layout import PRIVATE
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import TRANSFERS
-from lowcount.core.threads import in_threads
 
 CATALOGUE = "catalogue.csv"
 MARKER = f"{PRIVATE}/survey.json"

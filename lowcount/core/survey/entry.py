@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from lowcount.core.settings import Settings
+from lowcount.core.run.settings import Settings
 
 
 @dataclass(frozen=True)

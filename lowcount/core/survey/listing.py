@@ -9,14 +9,14 @@ from typing import Any
 
 from fsspec.utils import glob_translate
 
-from lowcount.core.errors import InputError
-from lowcount.core.locations import absolute, explained, filesystem, redact, split_member
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import absolute, explained, filesystem, redact, split_member
 from lowcount.core.readers.opening import recognised
+from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import Objects, to_json
 from lowcount.core.survey.catalogue import MARKER
 from lowcount.core.survey.entry import Entry
-from lowcount.core.survey.options import SurveyOptions
 from lowcount.core.survey.pairing import pair
 
 Stamps = dict[str, str | None]

@@ -9,15 +9,15 @@ import re
 from collections import defaultdict
 from dataclasses import replace
 
-from lowcount.core.errors import InputError
-from lowcount.core.locations import absolute, redact
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import absolute, redact
 from lowcount.core.methods import METHODS, get_method
 from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
-from lowcount.core.recipe import Recipe
-from lowcount.core.settings import Settings, beside, parse_assignment, read_text
+from lowcount.core.run.settings import Settings, beside, parse_assignment, read_text
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import to_json
 from lowcount.core.survey.entry import Entry
+from lowcount.core.tiling.recipe import Recipe
 
 _SOURCE_COLUMNS = ("source", "input", "path", "file", "url", "counts")
 _COLUMNS = ("name", *ReadOptions.model_fields, *Recipe.model_fields)

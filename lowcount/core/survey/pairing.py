@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from lowcount.core.survey.options import SurveyOptions
+from lowcount.core.run.survey_options import SurveyOptions
 
 # Words that say what kind of file it is, and not which observation it belongs to.
 _KINDS = frozenset(

@@ -5,24 +5,24 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from lowcount.core import provenance
-from lowcount.core.errors import InputError, LowcountError, ProcessingError
-from lowcount.core.locations import absolute, cause_of, redact
+from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
+from lowcount.core.base.locations import absolute, cause_of, redact
+from lowcount.core.base.store_keys import ROOT
+from lowcount.core.base.threads import in_threads
 from lowcount.core.readers.options import FILE_OPTIONS
-from lowcount.core.request import Request
-from lowcount.core.results import committed_provenance
-from lowcount.core.settings import Settings, merge
+from lowcount.core.run import provenance
+from lowcount.core.run.request import Request
+from lowcount.core.run.settings import Settings, merge
+from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.claim import read_claim
-from lowcount.core.store.layout import ROOT
 from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.store.results import committed_provenance
 from lowcount.core.store.seal import TRANSFERS
 from lowcount.core.survey.catalogue import CATALOGUE, Catalogue, Record
 from lowcount.core.survey.entry import Entry
 from lowcount.core.survey.listing import Stamps, list_observations, stamp
 from lowcount.core.survey.manifest import is_manifest, read_manifest
-from lowcount.core.survey.options import SurveyOptions
-from lowcount.core.threads import in_threads
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from scipy.ndimage import correlate1d
 from scipy.stats import false_discovery_control, norm
 
 from lowcount import denoise
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 from lowcount.core.methods.interface import Seed
 from lowcount.core.methods.msvst import MSVST, spectral, starlet, thresholds
 from lowcount.core.methods.msvst.bands import bands

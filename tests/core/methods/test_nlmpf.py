@@ -3,7 +3,7 @@ import pytest
 from scipy.ndimage import correlate, uniform_filter
 
 from lowcount import denoise
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 from lowcount.core.methods.interface import Prepared, Seed
 from lowcount.core.methods.nlmpf import NLMPF
 from lowcount.core.methods.nlmpf.means import nonlocal_flux

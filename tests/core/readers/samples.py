@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import ReadOptions
 

@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 from astropy.io import fits
 
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import ReadOptions
 from tests.core.readers.samples import (

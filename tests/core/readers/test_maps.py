@@ -3,7 +3,8 @@ import pytest
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lowcount.core.readers import raster, selection
+from lowcount.core.readers import selection
+from lowcount.core.readers.grid import raster
 from tests.core.readers.samples import (
     EDGES,
     SKY,

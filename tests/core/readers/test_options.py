@@ -6,7 +6,7 @@ import pytest
 from astropy import units as u
 from astropy.coordinates import SkyCoord
 
-from lowcount.core.errors import InputError
+from lowcount.core.base.errors import InputError
 from lowcount.core.readers import notation
 from lowcount.core.readers.opening import recognised
 from lowcount.core.readers.options import FILE_OPTIONS, LIMIT_OPTIONS, ReadOptions

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from lowcount import ProcessingError
+from lowcount.core.base.threads import in_threads
 from lowcount.core.store.arrays import StoredArray, array_metadata
 from lowcount.core.store.objects import Objects
-from lowcount.core.threads import in_threads
 
 
 def test_of_many_writers_one_wins_and_all_see_it(place):

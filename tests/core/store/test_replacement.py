@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from lowcount import InputError
-from lowcount.core.steps.commit import commit
-from lowcount.core.steps.start import start
-from lowcount.core.steps.work import pending, perform
+from lowcount.core.run.commit import commit
+from lowcount.core.run.start import start
+from lowcount.core.run.work import pending, perform
 from lowcount.core.store.objects import LocalObjects, Objects
 from lowcount.core.store.seal import find_damage
 from tests.scenes import cube_counts, cube_file, npy_file, opened, request_for, run

@@ -1,8 +1,8 @@
 import pytest
 
 from lowcount import InputError, ProcessingError
-from lowcount.core.results import export
 from lowcount.core.store.objects import Objects
+from lowcount.core.store.results import export
 from lowcount.core.store.seal import find_damage
 from tests.scenes import cube_file, run, snapshot
 from tests.services import lowcount

@@ -1,6 +1,6 @@
 import pytest
 
-from lowcount.core.survey.options import SurveyOptions
+from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.survey.pairing import pair
 
 

@@ -11,13 +11,14 @@ import numpy as np
 import pytest
 
 from lowcount import InputError, ProcessingError
-from lowcount.core import direct, provenance
+from lowcount.core.api import direct
+from lowcount.core.base.threads import in_threads
 from lowcount.core.readers import opening
+from lowcount.core.run import provenance
+from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
 from lowcount.core.survey import steps
-from lowcount.core.survey.options import SurveyOptions
-from lowcount.core.threads import in_threads
 from tests.scenes import QUICK, catalogue, opened, put_array, run, snapshot
 
 

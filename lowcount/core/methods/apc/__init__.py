@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from lowcount.core.base.options import Options
 from lowcount.core.methods import anscombe
 from lowcount.core.methods.apc.regions import TRAIN, shrink
 from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed, each_channel
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import gaussian, per_exposure, smoothed_flux
-from lowcount.core.options import Options
 
 Transform = Callable[[Floats], Floats]
 

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from lowcount.core.options import Options
+from lowcount.core.base.options import Options
 
 
 class AutoOptions(Options):

@@ -6,13 +6,13 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from lowcount.core.base.options import Options
 from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed
 from lowcount.core.methods.msvst import reconstruction, thresholds
 from lowcount.core.methods.msvst.bands import Band, bands
 from lowcount.core.methods.msvst.spectral import Levels, mean_spectra, spectral_levels
 from lowcount.core.methods.msvst.starlet import Doubles
 from lowcount.core.methods.observation import Cube, Floats
-from lowcount.core.options import Options
 
 DEFAULT_P_VALUE = 4.65e-4  # 3.5σ, as in the authors' program
 

@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, field_validator
 
+from lowcount.core.base.options import Options
 from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed, each_channel
 from lowcount.core.methods.nlmpf.losses import restore_losses
 from lowcount.core.methods.nlmpf.means import box_mean, nonlocal_flux
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import filter_plane, gaussian_taps, per_exposure
-from lowcount.core.options import Options
 
 WIDEST_SEARCH = 21  # the limits of the defaults, which the halo must cover
 WIDEST_BLUR = 3.0

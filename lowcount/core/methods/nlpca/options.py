@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field
 
-from lowcount.core.options import Options
+from lowcount.core.base.options import Options
 
 
 class NlpcaOptions(Options):

@@ -13,8 +13,8 @@ import numpy as np
 from lowcount.core.methods import anscombe
 from lowcount.core.methods.bins import binned, unbinned
 from lowcount.core.methods.nlpca.clustering import Labels, cluster_patches
+from lowcount.core.methods.nlpca.compact_sources import mend_misfits
 from lowcount.core.methods.nlpca.likelihood import TINY, losses
-from lowcount.core.methods.nlpca.misfits import mend_misfits
 from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings_at
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.nlpca.pca import fit_clusters

@@ -14,7 +14,7 @@ from lowcount.core.methods.auto.cube import planes
 from lowcount.core.methods.auto.image import denoise_image
 from lowcount.core.methods.interface import Prepared, Seed
 from lowcount.core.methods.observation import Cube, Observation
-from lowcount.core.simulation import remnant
+from lowcount.core.products.simulation import remnant
 from tests.core.methods.auto import cube_trials
 
 denoise = partial(lowcount.denoise, workers=1)

@@ -11,7 +11,7 @@ from lowcount.core.methods.auto.image import _sampled_rows, _splits, denoise_ima
 from lowcount.core.methods.auto.image.candidates import candidates
 from lowcount.core.methods.interface import Seed
 from lowcount.core.methods.observation import Observation
-from lowcount.core.simulation import remnant
+from lowcount.core.products.simulation import remnant
 from tests.core.methods.auto.image_trials import (
     aperture_fluxes,
     divergence,

@@ -1,0 +1,78 @@
+"""Running a result again from its provenance, and comparing the numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import redact
+from lowcount.core.base.store_keys import ROOT
+from lowcount.core.run import provenance
+from lowcount.core.run.ingest import open_request
+from lowcount.core.run.request import Request
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.results import is_fits, open_result, read_provenance
+from lowcount.core.tiling.recipe import Recipe
+
+# Processors with other vector widths round float32 sums differently. Up to this share of a
+# channel's brightest value, a difference is taken for rounding.
+ROUNDING = 1e-4
+
+
+@dataclass(frozen=True)
+class Comparison:
+    differences: dict[str, float]
+    """Of each map: the largest difference, as a share of its channel's largest value."""
+    versions: list[str]
+    """The libraries whose version is not the recorded one."""
+
+    @property
+    def identical(self) -> bool:
+        return not any(self.differences.values())
+
+    @property
+    def matches(self) -> bool:
+        return max(self.differences.values()) <= ROUNDING
+
+
+def recorded_request(result: str, output: str, settings: dict[str, Any]) -> Request:
+    """The request that made `result`, aimed at `output`. Its inputs must be as they were."""
+    if is_fits(output) or Objects.at(output).exists(ROOT):  # a finished one would be skipped
+        raise InputError(f"{redact(output)}: choose a new Zarr folder for the reproduction")
+    open_result(result)
+    record = read_provenance(result)
+    recipe = {name: record[name] for name in Recipe.model_fields if name in record}
+    request = Request.of(record["source"], output, record["read"] | recipe | settings)
+    recorded = {file["role"]: file["sha256"] for file in record["inputs"]}
+    with open_request(request) as source:
+        for file in source.inputs:
+            if file.sha256 != recorded.get(file.role):
+                raise InputError(f"{file.location}: has changed since {redact(result)} was made")
+    return request
+
+
+def compare(result: str, reproduction: str) -> Comparison:
+    old, new = open_result(result), open_result(reproduction)
+    differences = {}
+    for name, variable in old.data_vars.items():
+        if "x" not in variable.dims:
+            continue
+        if name not in new or new[name].shape != variable.shape:
+            differences[str(name)] = np.inf
+            continue
+        planes = range(len(variable)) if "channel" in variable.dims else [...]
+        differences[str(name)] = max(
+            _difference(variable[plane].values, new[name][plane].values) for plane in planes
+        )
+    then, now = read_provenance(result)["versions"], provenance.versions()
+    changed = [f"{name} {then[name]} → {now[name]}" for name in then if then[name] != now.get(name)]
+    return Comparison(differences, changed)
+
+
+def _difference(old: np.ndarray, new: np.ndarray) -> float:
+    if np.array_equal(old, new, equal_nan=True):
+        return 0.0
+    if old.dtype.kind != "f" or (np.isnan(old) != np.isnan(new)).any():
+        return np.inf
+    return float(np.nanmax(np.abs(old - new)) / np.nanmax(np.maximum(np.abs(old), np.abs(new))))

@@ -1,0 +1,13 @@
+"""Using a wait to load a method's kernels, or on a first run to compile them."""
+
+import numpy as np
+
+from lowcount.core.api.arrays import denoise
+from lowcount.core.products.simulation import remnant
+from lowcount.core.tiling.recipe import Recipe
+
+
+def rehearse(recipe: Recipe) -> None:
+    """Run the method on a small scene, with its default options since others may be slow."""
+    counts = np.random.default_rng(0).poisson(remnant(1, 48, 2000))
+    denoise(counts, recipe.method, workers=1)

@@ -1,0 +1,12 @@
+"""The version of the stored format, and the keys of its fixed objects."""
+
+FORMAT = 1
+
+ROOT = "zarr.json"  # written last: without it the dataset does not open
+PRIVATE = "_lowcount"
+CLAIM = f"{PRIVATE}/zarr.json"  # an empty group, so that Zarr tools walk past the folder
+CHECKSUMS = f"{PRIVATE}/checksums.json"
+WORK = f"{PRIVATE}/work"  # receipts and intermediate results of an unfinished run
+NEXT = f"{PRIVATE}/next"  # where a result that is to replace this one is built
+PREVIOUS = f"{PRIVATE}/previous"  # the old result, while the new one is moved in
+REPLACEMENT = f"{PRIVATE}/replacement.json"

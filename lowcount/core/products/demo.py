@@ -1,0 +1,58 @@
+"""The files of `lowcount demo`: a simulated observation, and a picture of what was recovered."""
+
+import logging
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lowcount.core.products import pictures
+from lowcount.core.products.simulation import CREATOR, remnant, write_cube
+from lowcount.core.store.outputs import new_file
+from lowcount.core.store.results import open_result
+
+_IRON_KEV = 6.6
+
+log = logging.getLogger(__name__)
+
+
+class Demo:
+    def __init__(self, folder: str) -> None:
+        self.counts, self.result, self.picture = (
+            f"{folder.rstrip('/')}/remnant.{suffix}" for suffix in ("fits", "zarr", "png")
+        )
+        self._truth = remnant()
+
+    def simulate(self) -> None:
+        with new_file(self.counts, CREATOR.encode(), overwrite=True) as file:
+            write_cube(np.random.default_rng(0).poisson(self._truth), file)
+        log.info("Simulated a supernova remnant in %s", self.counts)
+
+    def draw(self) -> str:
+        """Draw the counts, the estimate and the truth, and say how close the estimate came."""
+        dataset, truth = open_result(self.result), self._truth
+        cubes = {"Photons": dataset.counts.values, "lowcount": dataset.intensity.values}
+        cubes["Truth"] = truth
+        channel = int(np.searchsorted(dataset.energy_max.values, _IRON_KEV))
+        bands = pictures.colour_bands(truth.sum(axis=(1, 2)))
+        banded = {
+            title: np.array([cube[band].sum(axis=0) for band in bands])
+            for title, cube in cubes.items()
+        }
+        figure = Figure(figsize=(10.5, 7.3), layout="constrained")
+        grid = figure.subplots(2, 3, subplot_kw={"xticks": [], "yticks": []})
+        for (title, cube), (upper, lower) in zip(cubes.items(), grid.T, strict=True):
+            colours = pictures.in_colour(banded[title], pictures.ceiling(banded["Truth"]))
+            upper.imshow(colours, origin="lower")
+            upper.set_title(title, fontsize=14)
+            plane = pictures.stretch(cube[channel], float(truth[channel].max()))
+            lower.imshow(plane, origin="lower", cmap="magma", vmin=0, vmax=1)
+        grid[0, 0].set_ylabel(f"All {len(truth)} channels, coloured by energy")
+        density = truth[channel].mean()
+        grid[1, 0].set_ylabel(f"The channel at {_IRON_KEV} keV: {density:.2f} photons a pixel")
+        with new_file(self.picture, CREATOR.encode(), overwrite=True) as file:
+            figure.savefig(file, format="png", dpi=96, metadata={"Software": CREATOR})
+        before, after = (np.sqrt(np.mean((cubes[k] - truth) ** 2)) for k in ("Photons", "lowcount"))
+        return (
+            f"The rms error fell from {before:.3f} to {after:.3f} counts a pixel. "
+            f"See {self.picture}"
+        )

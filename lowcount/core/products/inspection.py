@@ -1,0 +1,80 @@
+"""What lowcount would read from a location, or what a result of its own holds."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.base.locations import redact, split_member
+from lowcount.core.base.store_keys import ROOT
+from lowcount.core.products.pictures import parse_wcs
+from lowcount.core.readers.files import is_folder
+from lowcount.core.readers.opening import open_source
+from lowcount.core.readers.options import ReadOptions
+from lowcount.core.run.slabs import take_census
+from lowcount.core.run.work import stages
+from lowcount.core.run.workspace import Run, Workspace
+from lowcount.core.store.claim import read_claim
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.results import read_provenance, summary
+
+_ROWS = 512  # of a plane, held at once
+
+
+def inspect(location: str, options: ReadOptions) -> dict[str, Any]:
+    """The facts as JSON values. `kind` is "input", "result" or "unfinished"."""
+    facts: dict[str, Any] = {"location": redact(location)}
+    stored = not location.startswith(("http:", "https:")) and is_folder(split_member(location)[0])
+    if stored and (claim := read_claim(objects := Objects.at(location))):
+        facts |= asdict(claim.description) | {"variables": list(claim.arrays)}
+        facts["counts"] = round(claim.census.counts + claim.census.unobserved_counts)
+        if objects.exists(ROOT):
+            return facts | {"kind": "result", "provenance": read_provenance(location)}
+        steps = {step.name for stage in stages(claim) for step in stage.steps}
+        done = Workspace(Run(location, claim.id, claim.fingerprint)).done()
+        return facts | {"kind": "unfinished", "steps": len(steps), "done": len(steps & done)}
+    with open_source(location, options) as source:
+        census, _ = take_census(source, (1, _ROWS))
+        return facts | {
+            **asdict(source.description),
+            "kind": "input",
+            "variables": list(source.layers),
+            "counts": round(census.counts + census.unobserved_counts),
+            "inputs": [asdict(file) for file in source.inputs],
+        }
+
+
+def in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    """The facts as labelled lines."""
+    channels, height, width = facts["shape"]
+    state = {
+        "input": "an input",
+        "result": "a finished lowcount dataset",
+        "unfinished": f"an unfinished run: {facts.get('done')} of {facts.get('steps')} steps done",
+    }
+    density = facts["counts"] / (channels * height * width)
+    lines = [
+        ("is", state[facts["kind"]]),
+        ("shape", f"{channels} × {height} × {width} (channel, y, x)"),
+        ("counts", f"{facts['counts']:,} ({density:.3g} in a pixel of a channel)"),
+        ("variables", ", ".join(facts["variables"])),
+        ("sky", _sky(facts["wcs"], height, width) if facts["wcs"] else "no WCS"),
+    ]
+    if {"energy_min", "energy_max"} <= facts["coordinates"].keys():
+        low, high = (facts["coordinates"][name]["values"] for name in ("energy_min", "energy_max"))
+        lines.append(("energy", f"{min(low):.6g} to {max(high):.6g} keV"))
+    lines += [(name.lower(), str(value)) for name, value in facts["keywords"].items()]
+    lines += [("read", decision) for decision in facts["decisions"]]
+    lines += [("left out", f"{number:,}: {why}") for why, number in facts["left_out"].items()]
+    if "provenance" in facts:
+        lines += summary(facts["provenance"]).items()
+    return lines
+
+
+def _sky(header: str, height: int, width: int) -> str:
+    wcs = parse_wcs(header)
+    centre = wcs.pixel_to_world_values((width - 1) / 2, (height - 1) / 2)
+    pixel = abs(np.linalg.det(wcs.pixel_scale_matrix)) ** 0.5
+    size = f"{pixel * 3600:.4g} arcsec" if wcs.has_celestial else f"{pixel:.4g}"
+    axes = ", ".join(wcs.wcs.ctype)
+    return f"{axes}; centre {float(centre[0]):.5f}, {float(centre[1]):.5f}; pixels of {size}"

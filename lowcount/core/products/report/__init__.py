@@ -1,0 +1,132 @@
+"""One self-contained HTML page about a result."""
+
+import json
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray
+from scipy import ndimage
+
+from lowcount.core.base.locations import Location
+from lowcount.core.products import pictures
+from lowcount.core.products.report import figures
+from lowcount.core.products.report.frames import Frame, binning, read_frames
+from lowcount.core.store.layout import DIAGNOSTICS
+from lowcount.core.store.outputs import new_file
+from lowcount.core.store.results import open_result, summary
+
+SIGMAS = 5  # the ends of the residuals' colour scale
+_SPOT_SHARE = 24  # the brightest spot is a square this many times narrower than the field
+_SIGNATURE = b'<meta name="generator" content="lowcount">'
+
+
+def write_report(result: Location, output: Location, *, overwrite: bool = False) -> None:
+    with new_file(output, _SIGNATURE, overwrite=overwrite) as file:
+        page = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+        template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        text = template.from_string(page).render(_content(open_result(result)))
+        file.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _content(dataset: xarray.Dataset) -> dict[str, Any]:
+    provenance = json.loads(dataset.attrs["provenance"])
+    keywords = json.loads(dataset.attrs.get("keywords", "{}"))
+    parts, factor = list(read_frames(dataset)), binning(dataset)
+    total = _sum(parts)
+    wcs = pictures.parse_wcs(dataset.attrs["wcs"]) if "wcs" in dataset.attrs else None
+    height, width = (size * factor for size in total.counts.shape)
+    axes, place = figures.sky_frame((height, width), wcs)
+    is_cube = len(parts) > 1
+    names = [name for name in DIAGNOSTICS if name in dataset]
+    return {
+        "title": keywords.get("OBJECT") or provenance["source"].rpartition("/")[2],
+        "facts": summary(provenance) | {k.lower(): v for k, v in keywords.items()},
+        "shape": dataset.counts.shape,
+        "binning": factor,
+        "axes": axes,
+        "place": place,
+        "bars": {name: figures.colour_bar(name) for name in ("magma", "RdBu_r")},
+        "frames": [_shown(dataset, frame) for frame in [total, *parts][: 1 + is_cube * len(parts)]],
+        "colour": _colour(dataset, parts) if is_cube else None,
+        "spectra": figures.spectra(_with_spot(dataset, total, factor)) if is_cube else None,
+        "scores": provenance.get("scores"),
+        "columns": {name: DIAGNOSTICS[name][0] for name in names},
+        "rows": [
+            [_label(dataset, range(channel, channel + 1)), *map(_number, row)]
+            for channel, row in enumerate(zip(*(dataset[n].values for n in names), strict=True))
+        ],
+        "decisions": provenance["decisions"],
+        "left_out": provenance["left_out"],
+        "references": dataset.attrs["references"].splitlines(),
+        "provenance": json.dumps(provenance, indent=1, ensure_ascii=False),
+    }
+
+
+def _sum(parts: list[Frame]) -> Frame:
+    channels = range(parts[0].channels.start, parts[-1].channels.stop)
+    counts, intensity = parts[0].counts.copy(), parts[0].intensity.copy()
+    for part in parts[1:]:
+        counts += part.counts
+        intensity += part.intensity
+    return Frame(channels, counts, intensity)
+
+
+def _shown(dataset: xarray.Dataset, frame: Frame) -> dict[str, Any]:
+    top = pictures.ceiling(frame.intensity)
+    residuals, window = frame.residuals()
+    # Where white, the middle of the colour bar and black lie.
+    middle = top * np.sinh(np.arcsinh(pictures.SOFTENING) / 2) / pictures.SOFTENING
+    scale = ["0", f"{middle:.2g}", f"{top:.3g} counts"]
+    return {
+        "label": _label(dataset, frame.channels),
+        "images": [
+            figures.raster(pictures.stretch(frame.counts, top), "magma"),
+            figures.raster(pictures.stretch(frame.intensity, top), "magma"),
+            figures.raster(0.5 + np.rint(2 * residuals) / (4 * SIGMAS), "RdBu_r"),
+        ],
+        "scales": [scale, scale, [f"−{SIGMAS}σ", f"in {window} × {window} pixels", f"+{SIGMAS}σ"]],
+    }
+
+
+def _colour(dataset: xarray.Dataset, parts: list[Frame]) -> dict[str, Any]:
+    spectrum = np.array([part.intensity.sum() for part in parts])
+    bands = [_sum(parts[band]) for band in pictures.colour_bands(spectrum)]
+    counts = np.array([band.counts for band in bands])
+    intensity = np.array([band.intensity for band in bands])
+    top = pictures.ceiling(intensity)
+    return {
+        "images": [figures.colour_raster(pictures.in_colour(i, top)) for i in (counts, intensity)],
+        "bands": [_label(dataset, band.channels) for band in bands],
+    }
+
+
+def _with_spot(dataset: xarray.Dataset, total: Frame, factor: int) -> xarray.Dataset:
+    """The dataset with the spectra of the square that holds the most light."""
+    half = max(1, max(total.counts.shape) // (2 * _SPOT_SHARE))
+    light = ndimage.uniform_filter(total.intensity, 2 * half + 1, mode="constant")
+    y, x = (int(at) for at in np.unravel_index(light.argmax(), light.shape))
+    rows, columns = (slice(max(at - half, 0) * factor, (at + half + 1) * factor) for at in (y, x))
+    spot = dataset[["counts", "intensity"]].isel(y=rows, x=columns)
+    title = f"{spot.sizes['x']} × {spot.sizes['y']} pixels at x = {x * factor}, y = {y * factor}"
+    sums = spot.sum(("y", "x"))
+    return dataset.assign(
+        spot_counts=sums.counts.assign_attrs(long_name=title), spot_intensity=sums.intensity
+    )
+
+
+def _label(dataset: xarray.Dataset, channels: range) -> str:
+    first, last = channels[0], channels[-1]
+    label = f"channel {first}" if first == last else f"channels {first} to {last}"
+    if "energy_min" not in dataset.coords:
+        return label
+    low = dataset.energy_min.values[first : last + 1].min()
+    high = dataset.energy_max.values[first : last + 1].max()
+    power = int(np.clip(np.log10(max(low, 1)) // 3, 0, 3))
+    unit = ("keV", "MeV", "GeV", "TeV")[power]
+    return f"{label} ({low / 1000**power:.4g} to {high / 1000**power:.4g} {unit})"
+
+
+def _number(value: float) -> str:
+    return "–" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

@@ -1,0 +1,78 @@
+"""The report's pictures, as data URLs."""
+
+import base64
+import io
+from typing import Any
+
+import numpy as np
+import xarray
+from astropy.wcs import WCS
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from PIL import Image
+
+from lowcount.core.products.pictures import sky_axes
+
+_LEVELS = 64  # of colour; the eye sees no more, and the page is half the size
+
+
+def raster(brightness: NDArray[Any], colormap: str) -> str:
+    """An image of values from 0 to 1, with its first row at the bottom."""
+    levels = np.rint(np.clip(brightness[::-1], 0, 1) * _LEVELS).astype(np.uint8)
+    image = Image.fromarray(levels)
+    image.putpalette(
+        colormaps[colormap](np.linspace(0, 1, _LEVELS + 1), bytes=True)[:, :3].tobytes()
+    )
+    return _url(image.save)
+
+
+def colour_raster(colours: NDArray[Any]) -> str:
+    return _url(Image.fromarray(np.rint(colours[::-1] * 255).astype(np.uint8)).save)
+
+
+def colour_bar(colormap: str) -> str:
+    return raster(np.linspace(0, 1, _LEVELS + 1)[None], colormap)
+
+
+def sky_frame(shape: tuple[int, int], wcs: WCS | None) -> tuple[str, dict[str, float]]:
+    """Empty axes for a plane of `shape`, and where in them, in percent, its rasters belong."""
+    aspect = float(np.clip(shape[0] / shape[1], 0.25, 2))
+    left, bottom, margin, side = 1.2, 0.55, 0.1, 3.6  # inches
+    width, height = left + side + margin, bottom + side * aspect + margin
+    figure = Figure(figsize=(width, height))
+    box = (left / width, bottom / height, side / width, side * aspect / height)
+    grid = figure.add_gridspec(
+        left=box[0], bottom=box[1], right=box[0] + box[2], top=box[1] + box[3]
+    )
+    axes = sky_axes(figure, grid[0], wcs)
+    axes.set(xlim=(-0.5, shape[1] - 0.5), ylim=(-0.5, shape[0] - 0.5), aspect="auto")
+    place = dict(zip(("left", "bottom", "width", "height"), np.multiply(box, 100), strict=True))
+    return _url(figure.savefig, dpi=160), place
+
+
+def spectra(dataset: xarray.Dataset) -> str:
+    """Counts and estimate against energy: of the whole field, and of its brightest spot."""
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    energy = "energy" in dataset.coords
+    along = dataset.energy.values if energy else np.arange(dataset.sizes["channel"])
+    whole = dataset.counts_in.values, dataset.counts_out.values
+    spot = dataset.spot_counts.values, dataset.spot_intensity.values
+    titles = ("Whole field", dataset.spot_counts.attrs["long_name"])
+    for axes, title, (before, after) in zip(
+        figure.subplots(1, 2), titles, (whole, spot), strict=True
+    ):
+        axes.errorbar(along, before, np.sqrt(np.abs(before)), fmt=".", c="0.55", label="counts")
+        axes.plot(along, after, c="tab:red", label="estimate", zorder=3)
+        axes.set(title=title, xlabel="Energy (keV)" if energy else "Channel")
+        axes.set_ylabel("Counts in a channel")
+        if energy and along.min() > 0 and along.max() > 20 * along.min():
+            axes.set_xscale("log")
+        axes.legend(frameon=False)
+    return _url(figure.savefig, dpi=130)
+
+
+def _url(save: Any, **options: Any) -> str:
+    buffer = io.BytesIO()
+    save(buffer, format="png", **options)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

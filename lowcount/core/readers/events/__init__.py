@@ -1,0 +1,1 @@
+"""Event lists, and their binning into cubes."""

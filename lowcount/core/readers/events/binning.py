@@ -1,0 +1,263 @@
+"""Binning an event list, a piece at a time, into a cube in a temporary file."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers import notation
+from lowcount.core.readers.events.columns import (
+    Energies,
+    Positions,
+    energy_choice,
+    position_choices,
+)
+from lowcount.core.readers.events.energy_bins import MOST_VOXELS, default_edges, edges_of_maps
+from lowcount.core.readers.events.sky_grid import (
+    Grid,
+    chosen_grid,
+    field_area,
+    grid_of_map,
+    plane_for,
+)
+from lowcount.core.readers.files import PIECE, Reading
+from lowcount.core.readers.fits.hdus import Hdu
+from lowcount.core.readers.fits.table import Table
+from lowcount.core.readers.grid.axis import Axis
+from lowcount.core.readers.grid.raster import Raster
+from lowcount.core.readers.grid.sky import GALACTIC, Pair, Values, grid_text
+from lowcount.core.readers.raw import RawArray
+
+SAMPLE = 1 << 16  # events from which the defaults are judged
+BUCKET = 1 << 20  # voxels that are counted at a time
+TIGHTER = 0.75  # a field in L/B of under this share of its area in RA/DEC was cut out in L/B
+_ROLES = {"like": "file given as like"}
+_ON_EDGE = 1 - 1e-12  # so that 500 eV is in the bin from 0.5 keV, however the product rounds
+
+
+@dataclass(frozen=True)
+class _Events:
+    table: Table
+    positions: Positions
+    energies: Energies | None = None
+
+    def pieces(self) -> Iterator[tuple[Pair, Values, int]]:
+        """Valid positions, the energy column for each, and how many were not valid."""
+        energy = [self.energies.column] if self.energies else []
+        for values in self.table.pieces([*self.positions.columns, *energy]):
+            pair, valid = self.positions.valid(values[0], values[1])
+            yield (pair[0][valid], pair[1][valid]), values[-1][valid], int((~valid).sum())
+
+    def pairs(self) -> Iterator[Pair]:
+        return (pair for pair, _, _ in self.pieces())
+
+    def sample(self) -> tuple[Pair, Values]:
+        """Evenly spaced events, among them the first of each piece."""
+        step = -(-self.table.rows // SAMPLE)
+        taken = [np.array([*pair, third])[:, ::step].copy() for pair, third, _ in self.pieces()]
+        first, second, third = np.concatenate(taken, axis=1)
+        return (first, second), third
+
+
+def bin_events(hdu: Hdu, maps: Mapping[str, Raster], reading: Reading) -> Raster:
+    hdu.verify()
+    table, options = Table(hdu), reading.options
+    if not table.rows:
+        raise InputError(f"{table.name}: its event list is empty")
+    if options.spectral_axis is not None:
+        raise InputError(f"{table.name}: is an event list, to which spectral_axis does not apply")
+    positions, grid = _grid(table, maps, reading)
+    events, edges, overflow = _energy_bins(_Events(table, positions), grid, maps, reading)
+    shape = (1 if edges is None else len(edges) - 1, *grid.shape)
+    reading.limit_cube(table.name, shape, np.dtype(np.int32).itemsize)
+    cube = _count(table.name, _voxels(events, grid, edges, overflow, reading), shape, reading)
+    if sum(reading.left_out.values()) == table.rows:
+        reasons = "; ".join(f"{number:,} {reason}" for reason, number in reading.left_out.items())
+        raise InputError(f"{table.name}: no event is left ({reasons}); check the grid and the bins")
+    axis = None if edges is None else Axis.energy(edges[:-1], edges[1:])
+    return Raster(table.name, cube, sky=grid.sky, axis=axis, keywords=hdu.identity())
+
+
+def _grid(table: Table, maps: Mapping[str, Raster], reading: Reading) -> tuple[Positions, Grid]:
+    options, usable = reading.options, _usable_positions(table, reading)
+    asked = options.pixel_size or options.center or options.width
+    role = next((r for r in ("like", "exposure", "background", "mask") if r in maps), None)
+    template = maps[role] if role and not asked else None
+    if template or options.center:  # columns in the grid's own frame need no conversion
+        galactic = bool(template and template.sky and template.sky.frame == GALACTIC)
+        galactic |= bool(options.center and notation.position(options.center).galactic)
+        usable = [next((u for u in usable if (u[0].frame == GALACTIC) == galactic), usable[0])]
+    positions = usable[0][0]
+    _require_degrees(table, *usable[0])
+
+    if template:
+        grid = grid_of_map(template, positions)
+        why = f"that of the {_ROLES.get(str(role), role)}"
+    else:
+        fields = [
+            (choice, plane_for(table.name, choice, sample, options), sample)
+            for choice, sample in usable
+        ]
+        areas = [field_area(plane, choice, sample) for choice, plane, sample in fields]
+        positions, plane, sample = fields[-1 if areas[-1] < TIGHTER * areas[0] else 0]
+        pairs = _Events(table, positions).pairs
+        grid = chosen_grid(table.name, positions, plane, sample, pairs, table.rows, options)
+        why = "as the options ask" if asked else "fitted to the events, without strays"
+    reading.decide(f"Positions come from {positions}.")
+    reading.decide(f"The grid has {grid_text(grid.shape, grid.sky)}: {why}.")
+
+    if positions.columns[0].dtype.kind != "f" and not positions.frame:
+        ratio = (
+            grid.sky.pixel_size / positions.sky.pixel_size
+            if grid.sky and positions.sky
+            else grid.size
+        )
+        # Bins then hold n or n + 1 of the list's pixels, which differ by over 5% up to n = 20.
+        if ratio < 20 and abs(ratio - max(1, round(ratio))) * max(grid.shape) > 0.5:
+            reading.warn(
+                table.name,
+                f"a pixel spans {ratio:.4g} of the list's whole pixels, which leaves stripes",
+            )
+    return positions, grid
+
+
+def _usable_positions(table: Table, reading: Reading) -> list[tuple[Positions, Pair]]:
+    """The best pair of columns that was filled in, or both of RA/DEC and L/B, with samples."""
+    choices = position_choices(table, reading)
+    filled: list[tuple[Positions, Pair]] = []
+    constant: list[tuple[Positions, Pair]] = []
+    for choice in choices:
+        if filled and not (filled[0][0].frame and choice.frame):
+            break
+        sample = _Events(table, choice).sample()[0]
+        if len(sample[0]):
+            (filled if np.ptp(sample, axis=1).any() else constant).append((choice, sample))
+    if not filled and not constant:
+        raise InputError(
+            f"{table.name}: none of its {table.rows:,} events has a valid position in "
+            f"{choices[0]}; name other columns in the option columns"
+        )
+    return filled or constant[:1]
+
+
+def _require_degrees(table: Table, positions: Positions, sample: Pair) -> None:
+    lon, lat = positions.columns
+    unstated = positions.frame not in (None, GALACTIC) and not (lon.unit and lat.unit)
+    if unstated and np.abs(sample[0]).max() <= 2 * np.pi and np.abs(sample[1]).max() <= np.pi / 2:
+        raise InputError(
+            f"{table.name}: {lon.name} and {lat.name} have no unit and could be in radians; "
+            f"set TUNIT{lon.number} and TUNIT{lat.number} to deg or rad"
+        )
+
+
+def _energy_bins(
+    events: _Events, grid: Grid, maps: Mapping[str, Raster], reading: Reading
+) -> tuple[_Events, Values | None, float]:
+    """The events with their energies, the edges, and the PI from which they are to be left out."""
+    name, options = events.table.name, reading.options
+    if options.energy_edges:
+        edges, why = np.array(notation.energy_edges(options.energy_edges)), "as asked"
+    elif of_map := edges_of_maps(maps):
+        edges, why = of_map[0], f"those of the {_ROLES.get(of_map[1], of_map[1])}"
+    else:
+        edges, why = None, "fitted to the events"
+
+    energies = energy_choice(events.table, reading)
+    if isinstance(energies, Energies):
+        with_energy = replace(events, energies=energies)
+        overflow = energies.gain.overflow or math.inf
+        span, overflowed = _span(with_energy, energies, overflow)
+        # A column that was never filled holds nulls, or zeros.
+        if span[1] <= max(energies.gain.offset, 0) and not overflowed:
+            energies = f"{energies.column.name} is 0 or null throughout"
+    if isinstance(energies, str):
+        if options.energy_edges or edges_of_maps({r: m for r, m in maps.items() if r != "like"}):
+            raise InputError(f"{name}: its events cannot be binned in energy, since {energies}")
+        reading.warn(name, f"all events go into one channel, since {energies}")
+        return events, None, math.inf
+
+    reading.decide(f"Energies come from {energies}.")
+    if edges is None:
+        # A background of one plane holds the counts of one channel, however wide.
+        most = 1 if "background" in maps else MOST_VOXELS // math.prod(grid.shape)
+        top = overflow * energies.gain.slope + energies.gain.offset
+        edges = np.array([top])
+        if span[0] <= span[1]:
+            values = with_energy.sample()[1]
+            sample = energies.in_kev(values[values < overflow])
+            edges = default_edges(energies, sample, span, events.table.rows, most)
+        if overflowed and ("background" not in maps or len(edges) == 1):
+            edges = np.append(edges[: max(1, len(edges) - 1)], [top, top + energies.gain.slope])
+            edges, overflow = np.unique(edges), math.inf
+            reading.decide(
+                f"The last channel holds the {overflowed:,} events of the overflow channel, "
+                f"whose energies are anywhere above {top:.4g} keV."
+            )
+    reading.decide(f"The bins are of {Axis.energy(edges[:-1], edges[1:])}: {why}.")
+    return with_energy, edges, overflow
+
+
+def _span(events: _Events, energies: Energies, overflow: float) -> tuple[tuple[float, float], int]:
+    """The least and the greatest valid energy, and the number of events that overflowed."""
+    low, high, overflowed = math.inf, -math.inf, 0
+    for _, values, _ in events.pieces():
+        energy = energies.in_kev(values[values < overflow])
+        low = np.fmin.reduce(energy, initial=low)
+        high = np.fmax.reduce(energy, initial=high)
+        overflowed += int((values == overflow).sum())
+    return (float(low), float(high)), overflowed
+
+
+def _voxels(
+    events: _Events, grid: Grid, edges: Values | None, overflow: float, reading: Reading
+) -> Iterator[NDArray[np.int64]]:
+    """The flat index of each event that is kept. Each of the others is left out for one reason."""
+    for pair, values, invalid in events.pieces():
+        reading.leave_out("with a null or illegal position", invalid)
+        pixel, channel = grid.place(events.positions, pair), np.zeros(len(values), np.int64)
+        faults: dict[str, Any] = {}
+        if events.energies and edges is not None:
+            energy = events.energies.in_kev(values)
+            channel = np.searchsorted(edges * _ON_EDGE, energy, side="right") - 1
+            faults = {
+                "with a null, negative or illegal energy": np.isnan(energy),
+                "in the overflow channel, of unknown energy": values >= overflow,
+                "outside the energy bins": (channel < 0) | (channel >= len(edges) - 1),
+            }
+        kept = np.ones(len(values), bool)
+        for reason, fault in (faults | {"outside the sky grid": np.isnan(pixel)}).items():
+            reading.leave_out(reason, np.count_nonzero(kept & fault))
+            kept &= ~fault
+        yield channel[kept] * math.prod(grid.shape) + pixel[kept].astype(np.int64)
+
+
+def _count(
+    name: str, voxels: Iterator[NDArray[np.int64]], shape: tuple[int, ...], reading: Reading
+) -> RawArray:
+    """Sort the events into a file for each stretch of the cube, then count each file."""
+    buckets: dict[int, Path] = {}
+    for piece in voxels:
+        piece.sort()
+        for part in np.split(piece, np.flatnonzero(np.diff(piece // BUCKET)) + 1):
+            if len(part):
+                if (bucket := int(part[0]) // BUCKET) not in buckets:
+                    buckets[bucket] = reading.scratch()
+                with buckets[bucket].open("ab") as file:
+                    file.write((part % BUCKET).astype(np.uint32).data)
+    flat = RawArray.zeros(name, reading, np.int32, (math.prod(shape),))
+    for bucket, path in buckets.items():
+        stretch = slice(bucket * BUCKET, min((bucket + 1) * BUCKET, flat.shape[0]))
+        counts = np.zeros(stretch.stop - stretch.start, np.int64)
+        with path.open("rb") as file:
+            while data := file.read(PIECE):
+                counts += np.bincount(np.frombuffer(data, np.uint32), minlength=len(counts))
+        if counts.max() > np.iinfo(np.int32).max:
+            raise InputError(f"{name}: over 2 billion events fall in one pixel; use smaller bins")
+        flat[(stretch,)] = counts
+        path.unlink()
+    return replace(flat, shape=shape)

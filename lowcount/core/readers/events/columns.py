@@ -1,0 +1,204 @@
+"""Which columns of an event list hold each photon's position and energy."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.options import unknown
+from lowcount.core.readers import notation
+from lowcount.core.readers.files import Reading
+from lowcount.core.readers.fits.header import Header
+from lowcount.core.readers.fits.table import Column, Table
+from lowcount.core.readers.grid.sky import (
+    GALACTIC,
+    LATITUDE,
+    Frame,
+    Pair,
+    Sky,
+    Values,
+    equatorial_frame,
+    frame_cards,
+    image_sky,
+)
+from lowcount.core.readers.instruments import Gain, gain_of, kev_per
+
+_EQUATORIAL, _GALACTIC = (("RA", "DEC"),), (("L", "B"), ("GLON", "GLAT"))
+# A column's WCS keyword (FITS standard, table 22), XMM's name for it, and an image's.
+_KEYWORDS = (
+    ("TCTYP", "CTYP", "CTYPE"),
+    ("TCUNI", "CUNI", "CUNIT"),
+    ("TCRVL", "CRVL", "CRVAL"),
+    ("TCRPX", "CRPX", "CRPIX"),
+    ("TCDLT", "CDLT", "CDELT"),
+    ("TCROT", "CROT", "CROTA"),
+)
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Two columns: pixels, with a `sky` if they have a WCS, or else angles in a `frame`."""
+
+    columns: tuple[Column, Column]
+    legal: tuple[tuple[float, float], ...]
+    """The least and the greatest valid value of each."""
+    sky: Sky | None = None
+    frame: Frame | None = None
+    degrees: tuple[float, ...] = (1, 1)
+
+    def valid(self, first: Values, second: Values) -> tuple[Pair, Any]:
+        """The positions, with angles in degrees, and which of them are valid."""
+        with np.errstate(over="ignore"):
+            pair = first * self.degrees[0], second * self.degrees[1]
+        inside = [(low <= v) & (v <= high) for v, (low, high) in zip(pair, self.legal, strict=True)]
+        return pair, inside[0] & inside[1]
+
+    def onto(self, plane: Sky | None, first: Values, second: Values) -> Pair:
+        """Valid positions as pixels of `plane`."""
+        if plane is self.sky or plane is None:
+            return first, second
+        if self.sky:
+            return plane.to_pixel(*self.sky.to_world(first, second), self.sky.frame)
+        assert self.frame
+        return plane.to_pixel(first, second, self.frame)
+
+    def __str__(self) -> str:
+        kind = "pixels with a WCS" if self.sky else "angles" if self.frame else "pixels with no WCS"
+        return f"{self.columns[0].name} and {self.columns[1].name} ({kind})"
+
+
+@dataclass(frozen=True)
+class Energies:
+    column: Column
+    gain: Gain
+    is_pi: bool
+    least: float
+    """The least valid value of the column."""
+
+    def in_kev(self, values: Values) -> Values:
+        """NaN where an event has no valid energy."""
+        with np.errstate(over="ignore"):
+            energy = values * self.gain.slope + self.gain.offset
+        return np.where((values >= self.least) & (energy >= 0) & (energy < np.inf), energy, np.nan)
+
+    def __str__(self) -> str:
+        rule = f"a channel starts at {self.gain}" if self.is_pi else f"in {self.gain.source}"
+        return f"{self.column.name}: {rule}"
+
+
+def position_choices(table: Table, reading: Reading) -> list[Positions]:
+    """The pairs of columns that give positions, best first."""
+    if reading.options.columns:
+        first, second = (_named(table, n) for n in notation.columns(reading.options.columns)[:2])
+        return [_positions(table, first, second)]
+    pixels, angles = [], []
+    if (x := table.find("X")) and (y := table.find("Y")):
+        pixels.append(_positions(table, x, y))
+    for names in (*_EQUATORIAL, *_GALACTIC):
+        lon, lat = (_angle_column(table, name) for name in names)
+        if lon and lat:
+            angles.append(_positions(table, lon, lat))
+    if not angles and not pixels:
+        raise InputError(
+            f"{table.name}: its events have no X/Y, RA/DEC or L/B; use the option columns to "
+            f"name two of {', '.join(column.name for column in table.columns[:40])}"
+        )
+    return pixels + angles if pixels and pixels[0].sky else angles + pixels
+
+
+def _named(table: Table, name: str) -> Column:
+    if column := table.find(name):
+        return column
+    known = [column.name.lower() for column in table.columns]
+    raise InputError(f"{table.name}: {unknown('column', name, known)}")
+
+
+def _angle_column(table: Table, name: str) -> Column | None:
+    """Of columns that differ only in case, the one whose unit is stated."""
+    alike = (column for column in table.columns if column.name.upper() == name)
+    return next((c for c in alike if c.unit.lower() in notation.DEGREES), table.find(name))
+
+
+def _positions(table: Table, first: Column, second: Column) -> Positions:
+    header = table.header
+    if LATITUDE.match(header.text(f"TCTYP{first.number}").upper()) or re.match(
+        r"DEC|B$|GLAT", first.name.upper()
+    ):
+        first, second = second, first
+    columns, name = (first, second), first.name.upper()
+    in_angles = first.unit.lower() in notation.DEGREES
+    if re.search(r"(^|_)RA($|_)|^L$|GLON", name) and (in_angles or not first.unit):
+        if odd := [c for c in columns if c.unit and c.unit.lower() not in notation.DEGREES]:
+            raise InputError(f"{table.name}: the unit {odd[0].unit!r} of {odd[0].name} is no angle")
+        frame = equatorial_frame(_frame_cards(table)) if "RA" in name else GALACTIC
+        degrees = tuple(notation.DEGREES[column.unit.lower() or "deg"] for column in columns)
+        return Positions(columns, ((-360, 360.0001), (-90, 90)), frame=frame, degrees=degrees)
+    if name in ("RA", "L", "GLON"):
+        raise InputError(f"{table.name}: the unit {first.unit!r} of {first.name} is no angle")
+    legal = []
+    for column in columns:
+        low = header.number(f"TLMIN{column.number}", -1e15)
+        high = header.number(f"TLMAX{column.number}", 1e15)
+        legal.append((low - 0.5, high + 0.5) if low < high else (-1e15, 1e15))
+    sky = image_sky(_as_image_header(table, columns))
+    return Positions(columns, tuple(legal), sky if sky and sky.is_celestial else None)
+
+
+def _frame_cards(table: Table) -> dict[str, str | float]:
+    return frame_cards(table.header) or frame_cards(table.hdu.primary)
+
+
+def _as_image_header(table: Table, columns: tuple[Column, Column]) -> Header:
+    """The WCS of two columns under the keywords of an image, so that no other column's enters."""
+    header, sources = table.header, {}
+    for i, column in enumerate(columns, 1):
+        n = column.number
+        for own, reference, key in _KEYWORDS:
+            sources[f"{key}{i}"] = [f"{own}{n}", f"REF{column.name.upper()}{reference}"]
+        for j, other in enumerate(columns, 1):
+            sources[f"PC{i}_{j}"] = [f"{own}{n}_{other.number}" for own in ("TP", "TPC")]
+            sources[f"CD{i}_{j}"] = [f"{own}{n}_{other.number}" for own in ("TC", "TCD")]
+        for m in range(5):
+            sources[f"PV{i}_{m}"] = [f"{own}{n}_{m}" for own in ("TV", "TPV")]
+    n = columns[0].number
+    sources |= {"LONPOLE": [f"LONP{n}"], "LATPOLE": [f"LATP{n}"]}
+    sources |= {"RADESYS": [f"RADE{n}"], "EQUINOX": [f"EQUI{n}"]}
+    values = {
+        key: header.get(own)
+        for key, names in sources.items()
+        for own in names[::-1]
+        if own in header
+    }
+    label = f"{table.name} (columns {columns[0].name} and {columns[1].name})"
+    return Header(label, "", _frame_cards(table) | values)
+
+
+def energy_choice(table: Table, reading: Reading) -> Energies | str:
+    """The column that gives energies, or why there is none."""
+    options, keywords = reading.options, table.hdu.identity()
+    gain = gain_of(keywords, options)
+    asked = notation.columns(options.columns)[2:] if options.columns else []
+    if asked:
+        column: Column | None = _named(table, asked[0])
+    elif options.pi_to_kev:
+        column = _named(table, "PI")
+    else:
+        column = table.find(*(("PI", "ENERGY") if gain and gain.pi_first else ("ENERGY", "PI")))
+    if column is None:
+        return "there is no ENERGY or PI column; name one in the option columns"
+    is_pi = column.name.upper() == "PI"
+    if gain and (options.pi_to_kev or is_pi):
+        first_channel = max(0, table.header.number(f"TLMIN{column.number}", 0))
+        return Energies(column, gain, True, first_channel)
+    unit = column.unit or table.header.text("EUNIT") * (not is_pi)  # EUNIT is from early GADF
+    if (unit or column.name.upper() == "ENERGY") and (factor := kev_per(unit, keywords)):
+        return Energies(column, Gain(unit or "the mission's usual unit", factor), False, 0)
+    if is_pi:
+        instrument = f"{keywords.get('TELESCOP', '')} {keywords.get('INSTRUME', '')}".strip()
+        return f"the PI scale of {instrument or 'this instrument'} is not known; set pi_to_kev"
+    return (
+        f"the unit {unit!r} of {column.name} is not an energy; set TUNIT{column.number}, or name "
+        "the column in the option columns and give its scale as pi_to_kev"
+    )

@@ -1,0 +1,1 @@
+"""FITS files: their HDUs, headers and tables, walked without loading them."""

@@ -1,0 +1,155 @@
+"""The third axis of a FITS cube, from a table beside it or else from its WCS."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.fits.hdus import Hdu
+from lowcount.core.readers.fits.table import Column, Table
+from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
+from lowcount.core.readers.instruments import gain_of, is_fermi, kev_per
+
+ENERGY_TYPE = re.compile(r"(LOG_?)?ENER|PHOTON ENERGY|E$")
+CHANNEL_TYPE = re.compile(r"(PI|PHA|CHAN(NEL)?S?|BANDS?|PIXEL|LINEAR|)$")
+_BOUNDS = (
+    ("E_MIN", "E_MAX"),
+    ("ENERGY_MIN", "ENERGY_MAX"),
+    ("ENERGY_TRUE_MIN", "ENERGY_TRUE_MAX"),
+    ("ENERG_LO", "ENERG_HI"),
+)
+# Tables that serve the whole file, with the unit that their conventions give (OGIP; Fermi).
+_SHARED_TABLES = {"BANDS": "", "EBOUNDS": "keV", "ENERGIES": "MeV"}
+
+
+def axis_type(hdu: Hdu, number: int) -> str:
+    return hdu.header.text(f"CTYPE{number}{_system(hdu, number)}").upper()
+
+
+def _system(hdu: Hdu, number: int) -> str:
+    """The primary WCS, or else the "physical" one, where CIAO names the column that it binned."""
+    unnamed = hdu.header.text(f"CTYPE{number}").upper() in ("", "LINEAR", "PIXEL")
+    return "P" if unnamed and f"CTYPE{number}P" in hdu.header else ""
+
+
+def channel_axis(hdu: Hdu, hdus: Sequence[Hdu], number: int | None, size: int) -> Axis | None:
+    """What the `size` channels on FITS axis `number` stand for. An image has no such axis."""
+    name, reading = hdu.content.name, hdu.content.reading
+    kind = axis_type(hdu, number) if number else ""
+    own = hdu.header.text("BANDSHDU").upper()
+    tables = {other.extname: other for other in reversed(hdus) if other.kind != "IMAGE"}
+    if own and number and own not in tables:
+        raise InputError(
+            f"{name}: lacks the table {own} that its header names; it may be truncated"
+        )
+    names = [own, f"{hdu.extname}_BANDS"]
+    if ENERGY_TYPE.match(kind) or CHANNEL_TYPE.match(kind):
+        names += _SHARED_TABLES
+    found = [tables[label] for label in names if label and label in tables]
+    # Planes at the edges of the bins of EBOUNDS are the last resort.
+    for spare in (0, 1):
+        for table in found:
+            if table.header.count("NAXIS2") + spare == size > spare and (
+                axis := _tabulated(table, hdu, number, at_edges=bool(spare))
+            ):
+                reading.decide(f"The table {table.extname} gives {axis}.")
+                return axis.checked(name)
+    if found and size > 1 and kind != "PI" and all(t.header.count("NAXIS2") != size for t in found):
+        raise InputError(
+            f"{name}: has {size} channels, but {found[0].header.count('NAXIS2')} rows in "
+            f"{found[0].extname}; mend or remove that table"
+        )
+    if not number or not kind or (found and kind == "CHANNEL"):
+        return None
+    with np.errstate(all="ignore"):
+        axis = _from_wcs(hdu, number, size)
+    if axis:
+        reading.decide(f"The WCS of axis {number} gives {axis.checked(name)}.")
+    return axis
+
+
+def _tabulated(hdu: Hdu, image: Hdu, number: int | None, at_edges: bool) -> Axis | None:
+    if hdu.kind != "BINTABLE":
+        hdu.content.reading.warn(hdu.content.name, f"the text table {hdu.extname} is not read")
+        return None
+    hdu.verify()
+    table = Table(hdu)
+
+    def in_kev(column: Column) -> Values:
+        unit = column.unit or _SHARED_TABLES.get(hdu.extname, "")
+        if (factor := kev_per(unit, image.identity())) is None:
+            raise InputError(
+                f"{table.name}: the unit {unit!r} of {column.name} in {hdu.extname} is not an "
+                f"energy; set TUNIT{column.number}"
+            )
+        return table.whole(column) * factor
+
+    # GADF names the columns of each axis after the two of the sky.
+    named = image.header.text(f"AXCOLS{(number or 3) - 2}").upper().replace(" ", "").split(",")
+    columns = [column for label in named if label and (column := table.find(label))]
+    if named == ["CHANNEL"]:  # plain numbers say nothing
+        return None
+    if columns and not re.match(r"E_|ENERG", columns[0].name.upper()):
+        values = [table.whole(column) for column in columns[:2]]
+        label = re.sub(r"_(MIN|LO)$", "", columns[0].name, flags=re.IGNORECASE)
+        given = table.find(label)
+        centres = table.whole(given) if given else np.mean(values, axis=0)
+        bounds = values if len(values) == 2 else []
+        return Axis.other(label, columns[0].unit or None, centres, *bounds)
+    centre = table.find("ENERGY", "ENERGY_TRUE")
+    for pair in [named] if len(columns) == 2 else [] if columns else _BOUNDS:
+        low, high = table.find(pair[0]), table.find(pair[1])
+        if low and high:
+            axis = Axis.energy(in_kev(low), in_kev(high))
+            assert axis.low is not None
+            assert axis.high is not None
+            if at_edges:
+                edges = np.append(np.sort(axis.low), axis.high.max())
+                return Axis(ENERGY, "keV", edges[::-1] if axis.low[0] > axis.low[-1] else edges)
+            given_centres = in_kev(centre) if centre and centre.unit else axis.centres
+            inside = ((axis.low <= given_centres) & (given_centres <= axis.high)).all()
+            return Axis.energy(axis.low, axis.high, given_centres) if inside else axis
+    centre = columns[0] if columns else centre
+    if centre is None and hdu.extname in ("EBOUNDS", "ENERGIES"):
+        raise InputError(f"{table.name}: its table {hdu.extname} has no column of energies")
+    return Axis(ENERGY, "keV", in_kev(centre)) if centre and not at_edges else None
+
+
+def _from_wcs(hdu: Hdu, n: int, size: int) -> Axis | None:
+    header, reading, keywords = hdu.header, hdu.content.reading, hdu.identity()
+    kind, system = axis_type(hdu, n), _system(hdu, n)
+    if not any(f"{key}{system}" in header for key in (f"CRVAL{n}", f"CDELT{n}", f"CD{n}_{n}")):
+        return None
+    step = header.number(f"CDELT{n}{system}", 1) * header.number(f"PC{n}_{n}{system}", 1)
+    if f"PC{n}_{n}{system}" not in header:
+        step = header.number(f"CD{n}_{n}{system}", step)
+    value = header.number(f"CRVAL{n}{system}", 0)
+    unit = header.text(f"CUNIT{n}{system}") or header.text(f"CUNIT{n}P")
+    # Edges and centres in turn, from the outer edge of the first channel.
+    offsets = step * (np.arange(1, 2 * size + 2) / 2 - header.number(f"CRPIX{n}{system}", 0))
+    world = value * np.exp(offsets / value) if kind.endswith("-LOG") else value + offsets
+    centres, first, second = world[1::2], world[:-1:2], world[2::2]
+
+    if re.search(r"-(TAB|\w2\w|GR[AI])$", kind):
+        reading.warn(header.name, f"the values of the axis {kind} are not read")
+        return None
+    if is_fermi(keywords) and kind == "LOG_ENERGY":  # gtexpcube2: planes at ln(E / MeV)
+        return Axis(ENERGY, "keV", np.exp(centres) * 1e3)
+    if is_fermi(keywords) and ENERGY_TYPE.match(kind):
+        # gtbin writes the width of the first bin as CDELT3, whatever the spacing is.
+        reading.warn(header.name, "its energies are unknown, since EBOUNDS is missing")
+        return None
+    factor = kev_per(unit, keywords)
+    if factor and (unit or ENERGY_TYPE.match(kind)) and not kind.startswith("LOG"):
+        first, second = np.maximum(first, 0), np.maximum(second, 0)
+        return Axis.energy(first * factor, second * factor, centres * factor)
+    if kind == "PI" and (gain := gain_of(keywords, reading.options)):
+        # A bin holds the whole channels whose numbers lie between its edges.
+        ends = (np.ceil(edge - 1e-6) * gain.slope + gain.offset for edge in (first, second))
+        reading.decide(f"A PI channel starts at {gain}.")
+        return Axis.energy(*(np.maximum(end, 0) for end in ends))
+    if ENERGY_TYPE.match(kind):
+        reading.warn(header.name, f"the axis {kind} has no unit of energy, so it is kept as it is")
+    bounds = np.minimum(first, second), np.maximum(first, second)
+    return Axis.other(kind.removesuffix("-LOG"), unit or None, centres, *bounds)

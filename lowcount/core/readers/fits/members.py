@@ -1,0 +1,176 @@
+"""The images, cubes and event lists of a FITS file."""
+
+import math
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import NoReturn
+
+from astropy.io import fits
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Content, Truncated, decoding
+from lowcount.core.readers.fits.axis import ENERGY_TYPE, axis_type, channel_axis
+from lowcount.core.readers.fits.hdus import Hdu, scan
+from lowcount.core.readers.grid.raster import Member, Raster, Scaling, cube_axes, shape_text
+from lowcount.core.readers.grid.sky import LATITUDE, LONGITUDE, image_sky
+from lowcount.core.readers.raw import Decoded, RawArray, Stored, as_cube, most_packed
+
+_EVENT_TABLES = ("EVENTS", "STDEVT", "EVT")
+_POSITIONS = ({"X", "Y"}, {"RA", "DEC"}, {"L", "B"}, {"GLON", "GLAT"})
+_NOT_SPATIAL = re.compile(r"PI$|PHA|CHAN|TIME|FREQ|WAV|AWAV|V(ELO|RAD|OPT)|BAND")
+# An event list goes before an image, which beside one is a preview or a dummy.
+_IMAGE, _EVENTS = 2, 3
+
+
+def fits_members(content: Content) -> list[Member]:
+    hdus, cut = scan(content)
+    if cut:
+        _forgive(cut, hdus)
+        hdus.pop()
+    repeats = Counter(hdu.extname for hdu in hdus)
+    members = []
+    for hdu in hdus:
+        label = hdu.extname if hdu.extname and repeats[hdu.extname] == 1 else str(hdu.index)
+        version = f"{hdu.extname},{hdu.header.get('EXTVER', 1)}"
+        aliases = (str(hdu.index), hdu.extname, version if hdu.index else "PRIMARY")
+        if hdu.kind == "IMAGE" or hdu.is_compressed:
+            shape = hdu.shape("Z" if hdu.is_compressed else "")
+            if len(shape) >= 2 and all(shape):
+                load = partial(_load_image, hdu, hdus)
+                members.append(Member(label, shape, load, aliases, _IMAGE))
+        elif hdu.kind == "BINTABLE":
+            rows = hdu.header.count("NAXIS2")
+            if hdu.header.text("PIXTYPE").upper() == "HEALPIX" or "NSIDE" in hdu.header:
+                cause = "is a HEALPix map, which has no plane; reproject it to a WCS grid first"
+                members.append(
+                    Member(label, (), partial(_refuse, hdu, cause), aliases, note="HEALPix")
+                )
+            elif (rank := _event_rank(hdu)) is not None:
+                refuse = partial(_refuse, hdu, "is an event list, where an image is needed")
+                members.append(Member(label, (), refuse, aliases, rank, hdu, f"{rows:,} rows"))
+    if not members:
+        held = ", ".join(dict.fromkeys(hdu.extname or str(hdu.index) for hdu in hdus[:12]))
+        raise InputError(f"{content.name}: holds no image, cube or event list, only {held}")
+    return members
+
+
+def _forgive(cut: Truncated, hdus: Sequence[Hdu]) -> None:
+    """Pass over the cut in the last of `hdus` if it is in an event list after its own sky image.
+
+    That image is whole and needs nothing else. After any other cut, a map or the energies of a
+    cube might be missing unnoticed.
+    """
+    first, last = hdus[0], hdus[-1]
+    is_sky_image = len(first.shape()) == 2 and LONGITUDE.match(axis_type(first, 1))
+    if not (len(hdus) == 2 and is_sky_image and last.extname in _EVENT_TABLES):
+        raise cut
+    doubt = f"it is truncated in its table {last.extname}, so only the image before it can be read"
+    first.content.reading.warn(first.content.name, doubt)
+
+
+def _refuse(hdu: Hdu, cause: str, _: int | None) -> NoReturn:
+    raise InputError(f"{hdu.content.name}: {cause}")
+
+
+def _event_rank(hdu: Hdu) -> int | None:
+    """How surely a table is the list of good events, or None if it cannot be one."""
+    header = hdu.header
+    kind = header.text("HDUCLAS1").upper()
+    if header.text("HDUCLAS2").upper() == "REJECTED" or hdu.extname == "REJEVT":
+        return 0
+    if hdu.extname in _EVENT_TABLES:
+        return _EVENTS if header.count("NAXIS2") else 1
+    names = {header.text(key).upper() for key in header.keys() if key.startswith("TTYPE")}  # noqa: SIM118
+    if not any(pair <= names for pair in _POSITIONS):
+        return 0 if kind.startswith("EVENT") else None
+    if kind.startswith("EVENT"):
+        return _EVENTS
+    # Catalogues, regions and attitude tables have positions too, but no energy of a photon.
+    return int(not kind and bool(names & {"ENERGY", "PI", "PHA"}))
+
+
+def _load_image(hdu: Hdu, hdus: Sequence[Hdu], asked: int | None) -> Raster:
+    header, name, reading = hdu.header, hdu.content.name, hdu.content.reading
+    hdu.verify()
+    stored: Stored
+    if hdu.is_compressed:
+        stored = _tiles(hdu)
+    else:
+        stored = RawArray(name, hdu.content.path, hdu.offset, hdu.dtype(), hdu.shape())
+    count = len(stored.shape)
+    channel, y, x = _axes(hdu, stored.shape, asked)
+    sky = image_sky(header, (count - x, count - y), reading.warn)
+    if "A_ORDER" in header:
+        reading.warn(name, "the SIP distortion terms of its WCS are not kept")
+    if x < y:
+        reading.decide("The image axes are exchanged, so that longitude runs along x.")
+    array = as_cube(name, stored, (channel, y, x), reading)
+    axis = channel_axis(hdu, hdus, None if channel is None else count - channel, array.shape[0])
+    blank = None
+    if stored.dtype.kind != "f":
+        keys = ("BLANK", "ZBLANK") if hdu.is_compressed else ("BLANK",)
+        blank = next((header.number(key) for key in keys if key in header), None)
+    if not (scale := header.number("BSCALE", 1)):
+        raise header.damaged("BSCALE")
+    scaling = Scaling(scale, header.number("BZERO", 0), blank)
+    return Raster(
+        name, array, scaling, sky, axis, header.text("BUNIT") or None, hdu.identity(), x < y
+    )
+
+
+def _axes(hdu: Hdu, shape: tuple[int, ...], asked: int | None) -> tuple[int | None, int, int]:
+    """Which NumPy axes are channel, y and x."""
+    name = hdu.content.name
+    kinds = [axis_type(hdu, len(shape) - axis) for axis in range(len(shape))]
+    lon = [axis for axis, kind in enumerate(kinds) if LONGITUDE.match(kind)]
+    lat = [axis for axis, kind in enumerate(kinds) if LATITUDE.match(kind)]
+    if len(lon) != 1 or len(lat) != 1:
+        named = [
+            axis
+            for axis, kind in enumerate(kinds)
+            if ENERGY_TYPE.match(kind) or _NOT_SPATIAL.match(kind)
+        ]
+        if asked is None and len(shape) == 3 and len(named) == 1:
+            asked = named[0]
+        elif asked is None and len(shape) == 3 and "BANDSHDU" in hdu.header:
+            asked = 0
+        return cube_axes(name, shape, asked)
+    rest = [axis for axis in range(len(shape)) if axis not in lon + lat]
+    long = [axis for axis in rest if shape[axis] > 1]
+    if len(long) > 1:
+        listed = " and ".join(f"{kinds[axis] or 'unnamed'} ({shape[axis]})" for axis in long)
+        raise InputError(f"{name}: has the axes {listed} besides the sky; save one cube of it")
+    if asked is not None:
+        if not -len(shape) <= asked < len(shape) or asked % len(shape) not in (long or rest):
+            raise InputError(f"{name}: spectral_axis={asked} contradicts its axes {kinds}")
+        return asked % len(shape), lat[0], lon[0]
+    energies = [axis for axis in rest if ENERGY_TYPE.match(kinds[axis])]
+    return next(iter(long + energies + rest[::-1]), None), lat[0], lon[0]
+
+
+def _tiles(hdu: Hdu) -> Decoded:
+    name, reading = hdu.content.name, hdu.content.reading
+    shape, dtype = hdu.shape("Z"), hdu.dtype("Z")
+    reading.limit_claim(name, shape)
+    tile = tuple(
+        min(size, hdu.header.count(f"ZTILE{n}", size if n == 1 else 1))
+        for n, size in zip(range(len(shape), 0, -1), shape, strict=True)
+    )
+    tiles = 1
+    for size, step in zip(shape, tile, strict=True):
+        tiles *= -(-size // max(step, 1))
+    if tiles != hdu.header.count("NAXIS2"):
+        raise InputError(
+            f"{name}: has a damaged FITS header: an image of {shape_text(shape)} needs "
+            f"{tiles:,} tiles, and it has {hdu.header.count('NAXIS2'):,}"
+        )
+    if hdu.size > most_packed(math.prod(shape) * dtype.itemsize, tiles):
+        raise InputError(f"{name}: is damaged: its tiles expand past the size of the image")
+    with decoding(name, "tile-compressed FITS"), warnings.catch_warnings(action="ignore"):
+        file = reading.cleanup.enter_context(hdu.content.path.open("rb"))
+        opened = fits.open(file, memmap=False, do_not_scale_image_data=True)
+        section = reading.cleanup.enter_context(opened)[hdu.index].section
+    return Decoded(name, "tile-compressed FITS", section, shape, dtype, tile)

@@ -1,0 +1,156 @@
+"""MATLAB's .mat files: version 5 (which -v6 and -v7 also write) and version 7.3, which is HDF5.
+
+Version 5 is parsed here, after MathWorks' "MAT-File Format", because `scipy.io.loadmat` holds a
+whole variable in memory and allocates whatever its header claims.
+"""
+
+import math
+import struct
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Content, Inflated, decoding
+from lowcount.core.readers.grid.raster import Member, Raster, plain_raster, shape_text
+from lowcount.core.readers.raw import Decoded, RawArray, most_packed
+
+HEADER = 128
+_MATRIX, _COMPRESSED = 14, 15
+_TYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
+_NUMERIC_CLASSES = range(6, 16)
+_OPAQUE_CLASS = 17  # an object, which has no dimensions
+_COMPLEX = 0x800
+_LONGEST_HEAD = 1024  # of a variable: flags, dimensions, and a name of up to 63 characters
+
+
+def is_matlab(head: bytes) -> bool:
+    return head[124:HEADER] in (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")
+
+
+def matlab_members(content: Content) -> list[Member]:
+    mark = content.read(124, 4)
+    with decoding(content.name, "MATLAB data"):
+        if 2 in mark:
+            return _hdf5_members(content)
+        return _version5_members(content, "<" if mark.endswith(b"IM") else ">")
+
+
+def _version5_members(content: Content, order: str) -> list[Member]:
+    members: list[Member] = []
+    at = HEADER
+    while content.read(at, 1):
+        content.require(at + 8)
+        kind, size = struct.unpack(f"{order}II", content.read(at, 8))
+        content.require(at + 8 + size)
+        headers = (len(members) + 1) * _LONGEST_HEAD
+        content.reading.limit(content.name, "max_header_bytes", headers, "bytes of headers")
+        if kind == _COMPRESSED:
+            inflated = Inflated(content, at + 8, size)
+            members.append(
+                _variable(Content(content.name, content.reading, stream=inflated), order)
+            )
+        else:
+            members.append(_variable(content, order, at))
+        at += 8 + size
+    return [member for member in members if member.label]
+
+
+def _variable(content: Content, order: str, start: int = 0) -> Member:
+    head = content.read(start, _LONGEST_HEAD)
+    kind, total = struct.unpack_from(f"{order}II", head)
+    if kind != _MATRIX:
+        raise ValueError(f"an element of type {kind} where a variable should be")
+
+    def element(at: int) -> tuple[int, int, int, int]:
+        """Its type, the start and size of its data, and where the next one starts."""
+        kind, size = struct.unpack_from(f"{order}II", head, at)
+        if kind >> 16:  # up to four bytes are packed into the tag
+            return kind & 0xFFFF, at + 4, kind >> 16, at + 8
+        return kind, at + 8, size, at + 8 + size + -size % 8
+
+    _, data, _, at = element(8)
+    (flags,) = struct.unpack_from(f"{order}I", head, data)
+    shape: tuple[int, ...] = ()
+    if flags & 0xFF != _OPAQUE_CLASS:
+        _, data, size, at = element(at)
+        shape = struct.unpack_from(f"{order}{size // 4}I", head, data)
+    _, data, size, at = element(at)
+    label = head[data : data + size].decode("latin-1")
+    if flags & 0xFF not in _NUMERIC_CLASSES or flags & _COMPLEX:
+        return _unreadable(content.name, label)
+    kind, data, size, end = element(at)
+    dtype = np.dtype(order + _TYPES[kind])
+
+    def load(channel: int | None) -> Raster:
+        content.reading.limit_claim(content.name, shape)
+        if size != math.prod(shape) * dtype.itemsize or not data + size <= total + 8 <= end:
+            raise InputError(f"{content.name}: is damaged: {label} is not {shape_text(shape)}")
+        content.require(start + data + size)
+        # Reading a compressed variable to its end has zlib check it.
+        if not start and content.reach(end + 1) > end:
+            raise InputError(f"{content.name}: is damaged: {label} is longer than it claims")
+        stored = RawArray(content.name, content.path, start + data, dtype, shape[::-1])
+        return plain_raster(content.name, stored, content.reading, channel, fortran=True, usual=-1)
+
+    return Member(label, shape, load, rank=_rank(shape))
+
+
+def _hdf5_members(content: Content) -> list[Member]:
+    import h5py
+
+    content.require_plain()
+    file = content.reading.cleanup.enter_context(h5py.File(content.path, "r", locking=False))
+    members = []
+    for label in file:
+        # Links and external storage could reach into other files of this machine.
+        if label.startswith("#") or not isinstance(file.get(label, getlink=True), h5py.HardLink):
+            continue
+        item = file[label]
+        if (
+            isinstance(item, h5py.Dataset)
+            and item.dtype.kind in "buif"
+            and not (item.external or item.is_virtual)
+            and item.attrs.get("MATLAB_class") not in (b"char", "char")
+        ):
+            load = partial(_load_hdf5, content, item)
+            members.append(Member(label, item.shape[::-1], load, rank=_rank(item.shape)))
+        else:
+            members.append(_unreadable(content.name, label))
+    return members
+
+
+def _load_hdf5(content: Content, item: Any, channel: int | None) -> Raster:
+    with decoding(content.name, "MATLAB data"):
+        chunks = item.chunks or (1,) * item.ndim
+        if item.chunks:
+            count = item.id.get_num_chunks()
+            size = count * math.prod(chunks) * item.dtype.itemsize
+            if item.id.get_storage_size() > most_packed(size, count):
+                raise ValueError("its chunks expand past their size")
+        stored = Decoded(content.name, "MATLAB data", item, item.shape, item.dtype, chunks)
+    return plain_raster(content.name, stored, content.reading, channel, fortran=True, usual=-1)
+
+
+def _rank(shape: tuple[int, ...]) -> int:
+    """MATLAB gives scalars and vectors two axes as well, so true images go before them."""
+    return 0 if math.prod(shape) < 2 else 1 + (sum(size > 1 for size in shape) >= 2)
+
+
+def _unreadable(name: str, label: str) -> Member:
+    def refuse(_: int | None) -> Raster:
+        raise InputError(f"{name}: {label} is not a full real array; save it as one")
+
+    return Member(label, (), refuse, rank=0, note="not a full real array")

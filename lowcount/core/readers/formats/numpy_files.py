@@ -1,0 +1,77 @@
+"""NumPy's .npy and .npz. Only their headers are parsed, so nothing is ever unpickled."""
+
+import io
+import math
+import zipfile
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Content, decoding
+from lowcount.core.readers.grid.raster import (
+    Member,
+    Raster,
+    plain_raster,
+    require_numbers,
+    shape_text,
+)
+from lowcount.core.readers.raw import RawArray
+
+NPY_MAGIC = b"\x93NUMPY"
+NPZ_MAGIC = b"PK"
+_LONGEST_HEADER = 1 << 14  # NumPy itself refuses more than 10,000 bytes
+
+
+def npy_members(content: Content) -> list[Member]:
+    shape = _header(content)[0]
+    return [Member("0", shape, partial(_load, content))]
+
+
+def npz_members(content: Content) -> list[Member]:
+    reading, members = content.reading, []
+    content.require_plain()
+    with decoding(content.name, ".npz"):
+        archive = reading.cleanup.enter_context(zipfile.ZipFile(content.path))
+        entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
+        reading.limit(content.name, "max_header_bytes", 1024 * len(entries), "bytes of headers")
+        for entry in entries:
+            stream = reading.cleanup.enter_context(archive.open(entry))
+            array = Content(content.name, reading, stream=stream)
+            shape, _, dtype, _ = _header(array)
+            rank = int(len(shape) >= 2 and (dtype.kind in "buif" or dtype.hasobject))
+            label = entry.filename.removesuffix(".npy")
+            members.append(Member(label, shape, partial(_load, array), rank=rank))
+    return members
+
+
+def _header(content: Content) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
+    """The shape, whether it is in Fortran order, the type, and where the values start."""
+    head = io.BytesIO(content.read(0, _LONGEST_HEADER))
+    with decoding(content.name, ".npy"):
+        major, _ = np.lib.format.read_magic(head)
+        if major not in (1, 2, 3):
+            raise ValueError(f"format version {major}")
+        if major == 1:
+            shape, fortran, dtype = np.lib.format.read_array_header_1_0(head)
+        else:
+            shape, fortran, dtype = np.lib.format.read_array_header_2_0(head)
+        if min(shape, default=0) < 0:
+            raise ValueError(f"shape {shape}")
+    return shape, fortran, dtype, head.tell()
+
+
+def _load(content: Content, channel: int | None) -> Raster:
+    shape, fortran, dtype, offset = _header(content)
+    require_numbers(content.name, dtype)
+    content.reading.limit_claim(content.name, shape)
+    end = offset + math.prod(shape) * dtype.itemsize
+    content.require(end)
+    if content.read(end, 1):  # which also has a compressed stream check its CRC
+        raise InputError(
+            f"{content.name}: is damaged: it holds more than the {shape_text(shape)} values "
+            "that its header describes"
+        )
+    stored = RawArray(content.name, content.path, offset, dtype, shape[::-1] if fortran else shape)
+    return plain_raster(content.name, stored, content.reading, channel, fortran=fortran, usual=0)

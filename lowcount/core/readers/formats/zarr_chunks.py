@@ -1,0 +1,98 @@
+"""Fetching the objects of a Zarr input, with each chunk checked before it is decoded."""
+
+import re
+import zlib
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import absolute, explained, is_url, redact
+from lowcount.core.readers.files import PIECE, decoding
+from lowcount.core.readers.grid.raster import require_numbers
+from lowcount.core.readers.raw import Decoded, most_packed
+
+_ZSTD = b"\x28\xb5\x2f\xfd"
+
+
+class _Checked(WrapperStore[Store]):
+    """Tells a failure to reach an object from damage to it, which `check` looks for."""
+
+    def __init__(
+        self, store: Store, name: str, check: Callable[[str, bytes | None], None] | None = None
+    ) -> None:
+        super().__init__(store)
+        self._name, self._check = name, check
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        with explained(self._name):
+            found = await self._store.get(key, prototype, byte_range)
+        if self._check and byte_range is None:
+            self._check(key, None if found is None else found.to_bytes())
+        return found
+
+
+def open_root(location: str) -> Any:
+    """The array or group at `location`."""
+    store: Store
+    if is_url(location):
+        store = FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=True)
+    else:
+        store = LocalStore(absolute(location), read_only=True)
+    return zarr.open(_Checked(store, redact(location)), mode="r")
+
+
+def checked(name: str, array: Any, complete: bool) -> Decoded:
+    """`array`, which refuses pickles, bombs and, if it is to be `complete`, missing chunks."""
+    with decoding(name, "Zarr"):
+        metadata = array.metadata.to_dict()
+        codecs = str([metadata.get(key) for key in ("codecs", "filters", "compressor")]).lower()
+        dtype = np.dtype(object if "pickle" in codecs else array.dtype)
+    require_numbers(name, dtype)
+    most = most_packed(prod(array.shards or array.chunks) * dtype.itemsize, 1)
+    # A shard is no single stream, and has an index besides.
+    compressor = None if array.shards else re.search("blosc|zstd|gzip|zlib", codecs)
+    most *= 16 if array.shards else 1
+    check = partial(_check_chunk, name, complete, compressor[0] if compressor else "", most)
+    place = StorePath(_Checked(array.store, name, check), array.path)
+    guarded: Any = zarr.Array(zarr.AsyncArray(array.metadata, place))
+    return Decoded(name, "Zarr", guarded, array.shape, dtype, array.chunks)
+
+
+def _check_chunk(
+    name: str, complete: bool, compressor: str, most: int, key: str, data: bytes | None
+) -> None:
+    if data is None:
+        if complete:
+            raise InputError(f"{name}: is damaged: the chunk {key} is missing")
+    elif max(len(data), _expanded_size(compressor, data, most)) > most:
+        raise InputError(f"{name}: is damaged: the chunk {key} expands past the size of a chunk")
+
+
+def _expanded_size(compressor: str, data: bytes, most: int) -> int:
+    """As a chunk's header claims it, or as far beyond `most` as it takes to tell."""
+    if compressor == "blosc":
+        return int.from_bytes(data[4:8], "little")
+    if compressor == "zstd" and data.startswith(_ZSTD) and len(data) > 5:  # RFC 8878, 3.1.1.1
+        flags = data[4]
+        start = 5 + (not flags & 0x20) + (0, 1, 2, 4)[flags & 3]
+        return int.from_bytes(data[start : start + (0, 2, 4, 8)[flags >> 6]], "little")
+    size = 0
+    while compressor in ("gzip", "zlib") and data and size <= most:
+        inflater = zlib.decompressobj(32 + zlib.MAX_WBITS)  # either wrapper
+        try:
+            while size <= most and (piece := inflater.decompress(data, PIECE)):
+                size, data = size + len(piece), inflater.unconsumed_tail
+        except zlib.error:
+            break  # a checksum after the stream, or damage that the codec reports
+        data = inflater.unused_data
+    return size

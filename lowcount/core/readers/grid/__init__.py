@@ -1,0 +1,1 @@
+"""Where pixels and channels lie."""

@@ -1,0 +1,98 @@
+"""What the channels of a cube stand for."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lowcount.core.base.errors import InputError
+
+Values = NDArray[np.float64]
+ENERGY = "energy"
+SAME_EDGE = 1e-5  # relative; tables hold edges as float32, and in different units
+# The dimensions and variables of a result, whose names a coordinate cannot take.
+_TAKEN = re.compile(
+    r"channel|x|y|energy|counts.*|intensity|exposure|background|mask|flux|error|significance|"
+    r"seconds|heldout.*|residual.*|\d.*|"
+)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A value for each channel and, where they are known, its bounds. Energy is in keV."""
+
+    name: str
+    unit: str | None
+    centres: Values
+    low: Values | None = None
+    high: Values | None = None
+
+    @classmethod
+    def energy(cls, low: ArrayLike, high: ArrayLike, centres: Values | None = None) -> "Axis":
+        low, high = np.minimum(low, high).astype(float), np.maximum(low, high).astype(float)
+        if centres is None:
+            centres = np.where(low > 0, np.sqrt(np.abs(low)) * np.sqrt(np.abs(high)), high / 2)
+        return cls(ENERGY, "keV", centres, low, high)
+
+    @classmethod
+    def other(cls, label: str, unit: str | None, *values: Values) -> "Axis":
+        """An axis that is not known to be energy, named after the file's own `label`."""
+        name = re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")
+        return cls(f"axis_{name}".rstrip("_") if _TAKEN.fullmatch(name) else name, unit, *values)
+
+    @property
+    def is_energy(self) -> bool:
+        return self.name == ENERGY
+
+    def checked(self, name: str) -> "Axis":
+        parts = [part for part in (self.centres, self.low, self.high) if part is not None]
+        if not all(np.isfinite(part).all() for part in parts):
+            raise InputError(f"{name}: the {self.name} of some channels is not a finite number")
+        if self.is_energy and (self.centres.min() < 0 or len(set(self.centres)) < len(parts[0])):
+            raise InputError(f"{name}: the energies of its channels are negative or repeated")
+        return self
+
+    def grouped(self, groups: Sequence[Sequence[int]]) -> "Axis":
+        """The axis after each group of channels is added up."""
+        centres = np.array([self.centres[list(group)].mean() for group in groups])
+        if self.low is None or self.high is None:
+            return Axis(self.name, self.unit, centres)
+        low = np.array([self.low[list(group)].min() for group in groups])
+        high = np.array([self.high[list(group)].max() for group in groups])
+        if self.is_energy and any(len(group) > 1 for group in groups):
+            return Axis.energy(low, high)
+        return Axis(self.name, self.unit, centres, low, high)
+
+    def spanning(self, low: float, high: float) -> list[int] | None:
+        """The channels that together make up the bin from `low` to `high`, if some do."""
+        if self.low is None or self.high is None:
+            return None
+        slack = min(SAME_EDGE * abs(high), (high - low) / 4)
+        inside = np.flatnonzero((self.low >= low - slack) & (self.high <= high + slack))
+        if not inside.size:
+            return None
+        inside = inside[np.argsort(self.low[inside])]
+        seams = np.append(self.low[inside], high) - np.append(low, self.high[inside])
+        return inside.tolist() if np.abs(seams).max() <= slack else None
+
+    def coordinates(self) -> dict[str, dict[str, Any]]:
+        attributes = {"units": self.unit} if self.unit else {}
+        parts = {"": self.centres, "_min": self.low, "_max": self.high}
+        return {
+            self.name + suffix: {"values": values.tolist(), "attrs": dict(attributes)}
+            for suffix, values in parts.items()
+            if values is not None
+        }
+
+    def __str__(self) -> str:
+        if self.low is None or self.high is None:
+            kind, values = "at", np.sort(self.centres)
+        else:
+            kind, values = "with edges", np.append(np.sort(self.low), self.high.max())
+        shown = [f"{value:.6g}" for value in values]
+        if len(shown) > 13:
+            shown[3:-2] = ["…"]
+        return f"{self.name} {kind} {', '.join(shown)} {self.unit or ''}".strip()

@@ -1,0 +1,111 @@
+"""Assembling a dataset from the receipts of its steps: diagnostics, provenance and seal."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.base.errors import ProcessingError
+from lowcount.core.base.threads import in_threads
+from lowcount.core.methods.holdout import KEPT
+from lowcount.core.run import provenance
+from lowcount.core.run.ingest import INGEST
+from lowcount.core.run.work import Receipt, Step, stages
+from lowcount.core.run.workspace import Run, Workspace
+from lowcount.core.store.arrays import Checksums, StoredArray, array_metadata
+from lowcount.core.store.layout import dataset_attributes, variable_attributes
+from lowcount.core.store.seal import TRANSFERS, seal
+from lowcount.core.tiling import validation
+
+Columns = dict[str, NDArray[np.float64]]
+
+
+def assemble(run: Run, flow_run_id: str | None) -> None:
+    workspace = Workspace(run)
+    claim, description = workspace.claim, workspace.claim.description
+    steps = [step for stage in stages(claim) for step in stage.steps]
+    by_name = _receipts(workspace, [INGEST, *(step.name for step in steps)])
+    checksums = _checksums(workspace, by_name)
+    columns, findings = _findings(workspace, {step: by_name[step.name] for step in steps})
+
+    arrays = dict(claim.arrays)
+    vectors = {
+        name: (values, variable_attributes(name, description)) for name, values in columns.items()
+    } | {
+        name: (np.asarray(coordinate["values"]), dict(coordinate["attrs"]))
+        for name, coordinate in description.coordinates.items()
+    }
+    for name, (values, attributes) in vectors.items():
+        arrays[name] = array_metadata(
+            values.shape, values.shape, values.dtype, ("channel",), attributes
+        )
+        checksums |= StoredArray(workspace.objects, name, arrays[name]).write((0,), values)
+    attributes = dataset_attributes(description) | provenance.record(claim, flow_run_id, findings)
+    if description.coordinates:  # by which xarray tells coordinates from data
+        attributes["coordinates"] = " ".join(description.coordinates)
+    seal(Workspace(run).objects, arrays, attributes, checksums)  # checks that the claim still holds
+
+
+def _receipts(workspace: Workspace, names: list[str]) -> dict[str, Receipt]:
+    receipts = {}
+    for name, receipt in zip(names, in_threads(workspace.receipt, names, TRANSFERS), strict=True):
+        if receipt is None:
+            raise ProcessingError(f"{workspace.objects.name}: the step {name} is not done")
+        receipts[name] = receipt
+    return receipts
+
+
+def _checksums(workspace: Workspace, receipts: dict[str, Receipt]) -> Checksums:
+    """The checksums of all chunks. A step that has lost one is marked to be done again."""
+    stored = {key for name in workspace.claim.arrays for key in workspace.objects.list_keys(name)}
+    checksums = Checksums()
+    for name, receipt in receipts.items():
+        checksums |= receipt.get("chunks", {})
+        if not stored.issuperset(receipt.get("chunks", {})):
+            workspace.revoke(name)
+    if lost := sorted(checksums.keys() - stored):
+        raise ProcessingError(f"{workspace.objects.name}: the chunk {lost[0]} is missing")
+    return checksums
+
+
+def _findings(
+    workspace: Workspace, receipts: dict[Step, Receipt]
+) -> tuple[Columns, dict[str, Any]]:
+    """The variables on `channel`, and what the provenance says of the result."""
+    plan = workspace.plan
+    findings: dict[str, Any] = {"counts_in": workspace.claim.census.counts}
+    if not receipts:
+        return {}, findings
+
+    def total(field: str) -> Columns:
+        sums: Columns = defaultdict(lambda: np.zeros(plan.shape[0]))
+        for step, receipt in receipts.items():
+            for name, values in receipt.get(field, {}).items():
+                sums[name][step.block.start : step.block.stop] += values
+        return dict(sums)
+
+    def of_kind(kind: str) -> Iterable[tuple[Step, Receipt]]:
+        return ((step, receipt) for step, receipt in receipts.items() if step.kind == kind)
+
+    columns = total("sums") | {"seconds": np.zeros(plan.shape[0])}
+    choices = [
+        {"tile": step.block.tile, "shared": receipt["notes"], "channels": {}}
+        for step, receipt in of_kind("prepare")
+    ]
+    for step, receipt in of_kind("denoise"):
+        block = step.block
+        columns["seconds"][block.start : block.stop] += receipt["seconds"] / len(block.channels)
+        choices[block.tile]["channels"] |= receipt["notes"]
+    findings |= {
+        "counts_out": float(columns["counts_out"].sum()),
+        "choices": choices,
+        "task_seconds": round(sum(receipt["seconds"] for receipt in receipts.values()), 3),
+    }
+    if held_out := total("heldout"):
+        by_channel, overall = validation.statistics(held_out)
+        columns |= by_channel
+        widths = [receipt["blur"] for _, receipt in of_kind("prepare-validation")]
+        findings["scores"] = overall | {"blur_sigma": widths, "share_given": KEPT}
+    return columns, findings

@@ -1,0 +1,20 @@
+"""How a run is carried out, as opposed to what it computes."""
+
+from pydantic import Field
+
+from lowcount.core.base.options import Options
+
+RETRY_DELAYS = (1.0, 5.0, 20.0)  # seconds before each new attempt at a step that lost the store
+
+
+class Execution(Options):
+    """None of this changes a number of the result."""
+
+    workers: int | None = Field(default=None, ge=1)
+    """Threads to work with. By default one for each processor."""
+    block_channels: int | None = Field(default=None, ge=1)
+    """Channels in one task and one stored chunk. By default about a second of work."""
+    dask: str | None = None
+    """Address of a Dask scheduler to run the tasks on, such as tcp://scheduler:8786."""
+    overwrite: bool = False
+    """Replace a different result that lowcount wrote. The old one stays until the new is whole."""

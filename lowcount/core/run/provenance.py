@@ -1,0 +1,75 @@
+"""What identifies a result, and the record of how it was made."""
+
+import platform
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+from lowcount._version import __version__
+from lowcount.core.base.locations import split_member
+from lowcount.core.methods import get_method
+from lowcount.core.readers.options import FILE_OPTIONS, LIMIT_OPTIONS
+from lowcount.core.run.request import Request
+from lowcount.core.store.arrays import sha256
+from lowcount.core.store.claim import Claim
+from lowcount.core.store.objects import to_json
+
+_CLAIMED = ("fingerprint", "source", "inputs", "read", "versions", "started")
+_LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "astropy", "zarr")
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"lowcount": __version__, "python": platform.python_version(), **libraries}
+
+
+def now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def fingerprint(request: Request, contents: Mapping[str, str]) -> str:
+    """A digest of the options and the `contents` of each input. Where they lie is no part of it."""
+    read, recipe = request.read, request.recipe
+    # Defaults are left out, so that an option added in a later release changes no fingerprint.
+    reading = read.model_dump(mode="json", exclude_defaults=True, exclude=set(LIMIT_OPTIONS))
+    for name in set(FILE_OPTIONS) & set(reading):
+        reading[name] = split_member(reading[name])[1]
+    reading["counts"] = split_member(request.source)[1]
+    asked = None
+    if recipe is not None:
+        options = get_method(recipe.method).options.parse(recipe.options, recipe.method)
+        asked = recipe.model_dump(mode="json", exclude_defaults=True) | {
+            "options": options.model_dump(mode="json", exclude_defaults=True)
+        }
+    return sha256(to_json({"inputs": dict(contents), "read": reading, "recipe": asked}))
+
+
+def left_out(claim: Claim) -> dict[str, int]:
+    """The events and counts that the estimate does not use, by reason."""
+    unobserved = {"in pixels that are masked or have no exposure": claim.census.unobserved_counts}
+    reasons = {**claim.description.left_out, **unobserved}
+    return {reason: round(number) for reason, number in reasons.items() if number}
+
+
+def record(claim: Claim, flow_run_id: str | None, findings: dict[str, Any]) -> dict[str, Any]:
+    """The attributes `provenance`, `history` and `references` of a result."""
+    fields = claim.model_dump(mode="json")
+    finished = now()
+    provenance = {
+        **{name: fields[name] for name in _CLAIMED},
+        **(fields["recipe"] or {}),
+        "decisions": list(claim.description.decisions),
+        "left_out": left_out(claim),
+        "flow_run_id": flow_run_id,
+        "finished": finished,
+        **findings,
+    }
+    action = f"denoised with {claim.recipe.method}" if claim.recipe else "ingested"
+    history = f"{finished} lowcount {__version__}: {claim.source} {action}"
+    references = get_method(claim.recipe.method).references if claim.recipe else ()
+    return {
+        "provenance": to_json(provenance).decode(),
+        "history": history,
+        "references": "\n".join(references),
+    }

@@ -1,0 +1,223 @@
+"""The steps that fan out. Those of one stage are independent, and each leaves a receipt."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.base.store_keys import ROOT
+from lowcount.core.base.threads import in_threads
+from lowcount.core.methods.interface import Prepared
+from lowcount.core.methods.observation import Floats
+from lowcount.core.run.workspace import Run, Workspace
+from lowcount.core.store.arrays import Checksums
+from lowcount.core.store.claim import Claim
+from lowcount.core.store.seal import TRANSFERS
+from lowcount.core.tiling.plan import Block
+from lowcount.core.tiling.resampling import resampled
+from lowcount.core.tiling.tiles import Maps, TileJob, flux_of, observe, stitch
+from lowcount.core.tiling.validation import Validation
+
+Receipt = dict[str, Any]
+
+# A block's resamples are shared among this many steps. Each keeps a copy of the block until the
+# run ends, so there is not one for every resample.
+RESAMPLE_GROUPS = 4
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Step:
+    kind: str
+    block: Block
+    index: int = 0
+    """Which resample, or which group of them."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}-{self.block.name}.{self.index}"
+
+
+@dataclass(frozen=True)
+class Stage:
+    title: str
+    steps: list[Step]
+
+
+def stages(claim: Claim) -> list[Stage]:
+    """All the work of a run, in order."""
+    recipe, plan = claim.recipe, claim.plan
+    if recipe is None:
+        return []
+    tiles, blocks = [Block(tile, 0, plan.shape[0]) for tile in plan.tiles], plan.blocks
+
+    def steps(kind: str, units: list[Block], times: int = 1) -> list[Step]:
+        return [Step(kind, unit, index) for unit in units for index in range(times)]
+
+    validated = int(bool(recipe.validation))
+    everything = {
+        "Preparing": steps("prepare", tiles) + steps("prepare-validation", tiles, validated),
+        "Denoising": steps("denoise", blocks) + steps("validate", blocks, validated),
+        "Joining tiles": steps("stitch", blocks, int(len(tiles) > 1)),
+        "Preparing resamples": steps("prepare-resample", tiles, recipe.errors),
+        "Resampling": steps("resample", blocks, min(recipe.errors, RESAMPLE_GROUPS)),
+        "Summing errors": steps("error", blocks, min(recipe.errors, 1)),
+    }
+    return [Stage(title, steps) for title, steps in everything.items() if steps]
+
+
+def pending(run: Run) -> list[Stage]:
+    """The stages, less every step that has a receipt."""
+    if not run.is_finished():
+        with run.unless_finished():
+            workspace = Workspace(run)
+            everything = stages(workspace.claim)
+            signed = sorted(workspace.done() & {step.name for s in everything for step in s.steps})
+            done = set(compress(signed, in_threads(workspace.is_sound, signed, TRANSFERS)))
+            left = [
+                Stage(stage.title, [step for step in stage.steps if step.name not in done])
+                for stage in everything
+            ]
+            if done:
+                remaining = sum(len(stage.steps) for stage in left)
+                log.info("Resuming: %d steps are done, %d remain", len(done), remaining)
+            return [stage for stage in left if stage.steps]
+    return []
+
+
+def perform(run: Run, step: Step) -> None:
+    """Do one step, unless a twin run has done it meanwhile."""
+    with run.unless_finished():
+        workspace = Workspace(run)
+        if workspace.receipt(step.name) is None and not workspace.objects.exists(ROOT):
+            begun = time.perf_counter()
+            receipt = _KINDS[step.kind](workspace, step)
+            workspace.sign(step.name, receipt | {"seconds": time.perf_counter() - begun})
+
+
+def _prepare(workspace: Workspace, step: Step) -> Receipt:
+    prepared = _job(workspace, step).prepare()
+    workspace.keep(step.name, prepared)
+    return {"notes": prepared.notes}
+
+
+def _denoise(workspace: Workspace, step: Step) -> Receipt:
+    block, plan = step.block, workspace.plan
+    prepared = _kept_for_tile(workspace, "prepare", step)
+    maps, notes = _job(workspace, step).estimate(block.channels, prepared, plan.piece(block.tile))
+    if len(plan.tiles) == 1:
+        return _store_result(workspace, block, maps) | {"notes": notes}
+    workspace.keep(step.name, Prepared(maps))
+    return {"notes": notes}
+
+
+def _stitch(workspace: Workspace, step: Step) -> Receipt:
+    def piece(tile: int) -> Maps:
+        return dict(workspace.kept(Step("denoise", replace(step.block, tile=tile)).name).arrays)
+
+    return _store_result(workspace, step.block, stitch(workspace.plan, step.block.tile, piece))
+
+
+def _store_result(workspace: Workspace, block: Block, maps: Maps) -> Receipt:
+    peak = workspace.claim.census.exposure_peak
+    layers = workspace.read_layers(block.channels, workspace.plan.core(block.tile))
+    observation = observe(layers, peak)
+    if "flux" in workspace.claim.arrays:
+        maps = maps | {"flux": flux_of(maps["intensity"], observation, peak)}
+    exact = layers["counts"]  # float32 would round above 2²⁴
+    if observation.exposure is not None:
+        exact = np.where(observation.exposure > 0, exact, 0)
+    totals = {"counts_in": exact, "counts_out": maps["intensity"]}
+    return {
+        "chunks": _write(workspace, block, maps),
+        "sums": {name: a.sum(axis=(1, 2), dtype=np.float64).tolist() for name, a in totals.items()},
+    }
+
+
+def _prepare_validation(workspace: Workspace, step: Step) -> Receipt:
+    prepared = _validation(workspace, step).prepare()
+    workspace.keep(step.name, prepared)
+    return {"blur": prepared.notes["blur"]}
+
+
+def _validate(workspace: Workspace, step: Step) -> Receipt:
+    prepared = _kept_for_tile(workspace, "prepare-validation", step)
+    core = workspace.plan.core(step.block.tile)
+    sums = _validation(workspace, step).sums(step.block.channels, prepared, core)
+    return {"heldout": {name: values.tolist() for name, values in sums.items()}}
+
+
+def _prepare_resample(workspace: Workspace, step: Step) -> Receipt:
+    workspace.keep(step.name, _resampled(workspace, step, step.index).prepare())
+    return {}
+
+
+def _resample(workspace: Workspace, step: Step) -> Receipt:
+    channels, core = step.block.channels, workspace.plan.core(step.block.tile)
+    intensity = workspace.read("intensity", channels, core)
+    squares = np.zeros_like(intensity)
+    for index in range(step.index, workspace.recipe.errors, RESAMPLE_GROUPS):
+        prepared = _kept_for_tile(workspace, "prepare-resample", step, index)
+        maps, _ = _resampled(workspace, step, index).estimate(channels, prepared, core)
+        squares += (maps["intensity"] - intensity) ** 2
+    workspace.keep(step.name, Prepared({"squares": squares}))
+    return {}
+
+
+def _error(workspace: Workspace, step: Step) -> Receipt:
+    resamples = workspace.recipe.errors
+    groups = (Step("resample", step.block, i) for i in range(min(resamples, RESAMPLE_GROUPS)))
+    squares = sum(workspace.kept(group.name).arrays["squares"] for group in groups)
+    return {"chunks": _write(workspace, step.block, {"error": np.sqrt(squares / resamples)})}
+
+
+def _job(workspace: Workspace, step: Step) -> TileJob:
+    peak = workspace.claim.census.exposure_peak
+    return TileJob.of(
+        workspace.recipe, workspace.plan, step.block.tile, workspace.read_layers, peak
+    )
+
+
+def _validation(workspace: Workspace, step: Step) -> Validation:
+    census = workspace.claim.census
+    return Validation(_job(workspace, step), census.counts / census.exposure_total)
+
+
+def _resampled(workspace: Workspace, step: Step, index: int) -> TileJob:
+    job = _job(workspace, step)
+
+    def intensity(start: int, stop: int) -> Floats:
+        return workspace.read("intensity", range(start, stop), job.window)
+
+    return resampled(job, intensity, index)
+
+
+def _kept_for_tile(workspace: Workspace, kind: str, step: Step, index: int = 0) -> Prepared:
+    whole_tile = Block(step.block.tile, 0, workspace.plan.shape[0])
+    return workspace.kept(Step(kind, whole_tile, index).name)
+
+
+def _write(workspace: Workspace, block: Block, maps: Maps) -> Checksums:
+    core = workspace.plan.core(block.tile)
+    checksums = Checksums()
+    for name, values in maps.items():
+        corner = (block.start, core.rows.start, core.columns.start)
+        checksums |= workspace.array(name).write(corner, values)
+    return checksums
+
+
+_KINDS: dict[str, Callable[[Workspace, Step], Receipt]] = {
+    "prepare": _prepare,
+    "denoise": _denoise,
+    "stitch": _stitch,
+    "prepare-validation": _prepare_validation,
+    "validate": _validate,
+    "prepare-resample": _prepare_resample,
+    "resample": _resample,
+    "error": _error,
+}

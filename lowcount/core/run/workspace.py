@@ -1,0 +1,137 @@
+"""The handle that is passed between steps, and the view of the store that a step opens from it."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
+from lowcount.core.base.store_keys import ROOT, WORK
+from lowcount.core.methods.interface import Prepared
+from lowcount.core.store.arrays import StoredArray, sha256
+from lowcount.core.store.claim import Claim, read_claim
+from lowcount.core.store.layout import LAYERS
+from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.store.results import exported_fingerprint
+from lowcount.core.tiling.plan import Box
+from lowcount.core.tiling.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where a run keeps its state. Small enough to send to any worker."""
+
+    destination: str
+    id: str
+    fingerprint: str
+    stage: str = ""
+    """The folder below the destination where a replacement is built."""
+    fits: str | None = None
+    """The FITS file that was asked for. The destination then only serves to make it."""
+
+    @property
+    def objects(self) -> Objects:
+        objects = Objects.at(self.destination)
+        return objects.below(self.stage) if self.stage else objects
+
+    def is_finished(self) -> bool:
+        """Whether this run, or a twin that joined it, has committed."""
+        for objects in (self.objects, Objects.at(self.destination)):
+            if objects.exists(ROOT) and (claim := read_claim(objects)) and claim.id == self.id:
+                return True
+        return False
+
+    def is_exported(self) -> bool:
+        return self.fits is not None and exported_fingerprint(self.fits) == self.fingerprint
+
+    @contextmanager
+    def unless_finished(self) -> Iterator[None]:
+        """Ignore a failure that came from a twin run committing and clearing up meanwhile."""
+        try:
+            yield
+        except LowcountError:
+            if not (self.is_finished() or self.is_exported()):
+                raise
+
+
+class Workspace:
+    def __init__(self, run: Run) -> None:
+        self._run, self.objects = run, run.objects
+        claim = read_claim(self.objects)
+        if claim is None or claim.id != run.id:
+            raise InputError(f"{self.objects.name}: another run has taken over this destination")
+        self.claim: Claim = claim
+        self.plan = claim.plan
+        self._folder = f"{WORK}/{claim.id}"
+
+    @property
+    def recipe(self) -> Recipe:
+        assert self.claim.recipe is not None, "a run that only ingests has no further steps"
+        return self.claim.recipe
+
+    def array(self, name: str) -> StoredArray:
+        return StoredArray(self.objects, name, self.claim.arrays[name])
+
+    def read(self, name: str, channels: range, box: Box) -> NDArray[Any]:
+        return self.array(name).read((slice(channels.start, channels.stop), *box.index()))
+
+    def read_layers(self, channels: range, box: Box) -> dict[str, NDArray[Any]]:
+        present = (name for name in LAYERS if name in self.claim.arrays)
+        return {name: self.read(name, channels, box) for name in present}
+
+    def done(self) -> set[str]:
+        """The names of the steps that have a receipt."""
+        keys = self.objects.list_keys(f"{self._folder}/receipts")
+        return {key.rpartition("/")[2].removesuffix(".json") for key in keys}
+
+    def receipt(self, step: str) -> dict[str, Any] | None:
+        return self.objects.read_json(self._receipt_key(step))
+
+    def sign(self, step: str, receipt: Mapping[str, Any]) -> None:
+        """Record that all of a step's output is stored."""
+        self.objects.create(self._receipt_key(step), to_json(receipt))
+
+    def revoke(self, step: str) -> None:
+        self.objects.remove([self._receipt_key(step), self._kept_key(step)])
+
+    def keep(self, step: str, result: Prepared) -> None:
+        """Store arrays and notes for the steps of a later stage."""
+        buffer = io.BytesIO()
+        arrays: dict[str, Any] = {f"array:{name}": a for name, a in result.arrays.items()}
+        np.savez(buffer, notes=np.frombuffer(to_json(result.notes), np.uint8), **arrays)
+        self.objects.create(self._kept_key(step), buffer.getvalue())
+
+    def kept(self, step: str) -> Prepared:
+        data = io.BytesIO(self.objects.read(self._kept_key(step)) or b"")
+        try:
+            with np.lib.npyio.NpzFile(data) as file:
+                arrays = {name: file[name] for name in file}
+        except zipfile.BadZipFile:
+            self.revoke(step)
+            raise ProcessingError(
+                f"{self.objects.name}: the output of {step} is lost; run the same command again"
+            ) from None
+        notes = json.loads(arrays.pop("notes").tobytes())
+        return Prepared({name.removeprefix("array:"): a for name, a in arrays.items()}, notes)
+
+    def is_sound(self, step: str) -> bool:
+        """Whether a finished step's chunks are as it left them. If not, it is marked undone."""
+        chunks = (self.receipt(step) or {}).get("chunks", {})
+        damaged = [key for key in chunks if sha256(self.objects.read(key) or b"") != chunks[key]]
+        if damaged:
+            Workspace(self._run)  # raises if the chunks differ because they are another run's now
+            self.objects.remove(damaged)
+            self.revoke(step)
+        return not damaged
+
+    def _kept_key(self, step: str) -> str:
+        return f"{self._folder}/kept/{step}.npz"
+
+    def _receipt_key(self, step: str) -> str:
+        return f"{self._folder}/receipts/{step}.json"

@@ -1,0 +1,240 @@
+"""Writing a result as one FITS file, in the layout that gammapy reads (GADF's WCS maps)."""
+
+import gzip
+import json
+import re
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+from astropy import units
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from lowcount._version import __version__
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import PIECE
+from lowcount.core.readers.fits.hdus import ALL_ONES, BLOCK, ones_complement_sum
+from lowcount.core.readers.fits.header import IDENTIFYING, Header
+from lowcount.core.readers.grid.sky import image_sky
+
+if TYPE_CHECKING:
+    import xarray
+
+MAPS = ("intensity", "flux", "error", "significance", "counts", "exposure", "background", "mask")
+BANDS = "BANDS"
+_BITPIX = {"u1": 8, "i4": 32, "i8": 64, "f4": -32}
+_LINE = 72  # characters in a HISTORY card
+_CELL = 2048  # characters in a row of the provenance; CFITSIO refuses very wide text
+_DATE = re.compile(r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(T\d\d:[0-5]\d:[0-6]\d(\.\d+)?)?")
+_PUNCTUATION = {*range(0x3A, 0x41), *range(0x5B, 0x61)}  # which a CHECKSUM avoids
+
+Cards = dict[str, Any]
+
+
+def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
+    """Write the maps of a result, intensity first, then its channels and its provenance.
+
+    The maps are read a few chunks at a time.
+    """
+    names = [name for name in MAPS if name in dataset]
+    if not names or any(dataset[name].dims[-2:] != ("y", "x") for name in names):
+        raise InputError(f"{path.name}: the dataset has no maps of channel, y and x to export")
+    axis = _axis_name(dataset)
+    is_cube = axis is not None or dataset.sizes.get("channel", 1) > 1
+    table, link = _bands(dataset, axis) if is_cube else (None, {})
+    shared = _identity(dataset.attrs.get("keywords", {}))
+    if text := dataset.attrs.get("wcs"):
+        sky = image_sky(Header.from_text(path.name, text))
+        # WCSAXES is left out, since the channels are an axis too, which the table describes.
+        shared |= {key: v for key, v in (sky.cards() if sky else {}).items() if key != "WCSAXES"}
+    with path.open("wb") as file:
+        for name in names:
+            variable = dataset[name].variable
+            has_channels = is_cube and variable.ndim == 3
+            shape = variable.shape if has_channels else variable.shape[-2:]
+            dtype = _stored_type(variable.dtype)
+            header = _image_header(name, name == names[0], dtype, shape)
+            if unit := _unit(variable.attrs.get("units")):
+                header["BUNIT"] = unit
+            header.update(shared | (link if has_channels else {}))
+            if name == names[0]:
+                header.update(_fingerprint(dataset.attrs))
+                _add_history(header, dataset.attrs)
+            _write_hdu(file, header, (slab.astype(dtype).tobytes() for slab in _slabs(variable)))
+        for header, rows in filter(None, (table, _provenance(dataset.attrs))):
+            _write_hdu(file, header, iter([rows.tobytes()]))
+
+
+def is_intact(file: IO[bytes]) -> bool:
+    """Whether an export still matches its checksums and reaches its last table."""
+    total, complete = 0, False
+    try:
+        while piece := file.read(PIECE // BLOCK * BLOCK):
+            total = ones_complement_sum(piece, total)
+            complete |= b"EXTNAME = 'PROVENANCE'" in piece
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        return False
+    return complete and total == ALL_ONES
+
+
+def _stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype.kind in "iu":
+        return np.dtype(">i4" if np.can_cast(dtype, np.int32) else ">i8")
+    return np.dtype("u1" if dtype.kind == "b" else ">f4")
+
+
+def _image_header(name: str, first: bool, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Any:
+    cards: Cards = {"SIMPLE": True} if first else {"XTENSION": "IMAGE"}
+    cards |= {"BITPIX": _BITPIX[dtype.str[1:]], "NAXIS": len(shape)}
+    cards |= {f"NAXIS{n}": size for n, size in enumerate(shape[::-1], 1)}
+    cards |= {"EXTEND": True} if first else {"PCOUNT": 0, "GCOUNT": 1}
+    cards |= {"EXTNAME": name.upper(), "CREATOR": f"lowcount {__version__}", "LONGSTRN": "OGIP 1.0"}
+    return fits.Header(list(cards.items()))
+
+
+def _slabs(variable: "xarray.Variable") -> Iterator[NDArray[Any]]:
+    """The values in the order of the file, in whole stored chunks as far as that order allows."""
+    *_, height, width = variable.shape
+    chunks = (1, *variable.encoding.get("chunks", (1, 1)))[-3:]
+    rows = max(1, PIECE // (4 * width * chunks[1])) * chunks[1]
+    planes = max(1, rows // (height * chunks[0])) * chunks[0] if rows >= height else 1
+    for channel in range(0, variable.shape[0] if variable.ndim == 3 else 1, planes):
+        for row in range(0, height, rows):
+            index = (slice(channel, channel + planes), slice(row, row + rows), slice(None))
+            yield variable[index[-variable.ndim :]].values
+
+
+def _axis_name(dataset: "xarray.Dataset") -> str | None:
+    names = [str(name) for name, values in dataset.coords.items() if values.dims == ("channel",)]
+    return "energy" if "energy" in names else min(set(names) - {"channel"}, key=len, default=None)
+
+
+def _bands(dataset: "xarray.Dataset", axis: str | None) -> tuple[tuple[Any, NDArray[Any]], Cards]:
+    """The table of the channels, and the cards by which a cube refers to it."""
+    size = dataset.sizes["channel"]
+    columns: dict[str, tuple[NDArray[Any], str | None]] = {"CHANNEL": (np.arange(size), None)}
+    described, spacing = ["CHANNEL"], "lin"
+    if axis:
+        stem, label = ("E" if axis == "energy" else _ascii(axis).upper()), _ascii(axis).upper()
+        names = {axis: label, f"{axis}_min": f"{stem}_MIN", f"{axis}_max": f"{stem}_MAX"}
+        found = {name: dataset[key] for key, name in names.items() if key in dataset.coords}
+        unit = dataset[axis].attrs.get("units")
+        columns |= {name: (values.values, unit and _ascii(unit)) for name, values in found.items()}
+        described = list(found)[1:] if len(found) == 3 else [label]
+        if axis == "energy" and all(values.min() > 0 for values in found.values()):
+            spacing = "log"
+    for key, variable in dataset.data_vars.items():
+        if variable.dims == ("channel",) and variable.dtype.kind in "iuf":
+            columns[str(key).upper()] = (variable.values, _unit(variable.attrs.get("units")))
+    rows = np.rec.fromarrays(
+        [values for values, _ in columns.values()],
+        dtype=[(name, ">i4" if name == "CHANNEL" else ">f8") for name in columns],
+    )
+    header = _table_header(BANDS, rows, {name: unit for name, (_, unit) in columns.items()})
+    link = {"AXCOLS1": ",".join(described), "INTERP1": spacing}
+    header.update(link)
+    cards: Cards = {**link, "BANDSHDU": BANDS}
+    if dataset.attrs.get("wcs"):  # a WCS must describe every axis; this one counts the table's rows
+        cards |= {"CTYPE3": "CHANNEL", "CRPIX3": 1.0, "CRVAL3": 0.0, "CDELT3": 1.0}
+    return (header, rows), cards
+
+
+def _provenance(attributes: Mapping[str, Any]) -> tuple[Any, NDArray[Any]] | None:
+    """The provenance as JSON, cut into rows. JSON's own escapes make it ASCII without loss."""
+    if "provenance" not in attributes:
+        return None
+    text = json.dumps(json.loads(attributes["provenance"]))
+    # Readers strip the blanks that end a cell, so no row ends on one.
+    text = text.replace("\x7f", "\\u007f").replace("  ", " \\u0020")
+    parts = re.findall(rf".{{0,{_CELL - 1}}}\S", text)
+    rows = np.array([(part,) for part in parts], dtype=[("JSON", f"S{max(map(len, parts))}")])
+    return _table_header("PROVENANCE", rows, {}), rows
+
+
+def _table_header(name: str, rows: NDArray[Any], unit_of: Mapping[str, str | None]) -> Any:
+    labels = rows.dtype.names or ()
+    cards: Cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2}
+    cards |= {"NAXIS1": rows.itemsize, "NAXIS2": len(rows), "PCOUNT": 0, "GCOUNT": 1}
+    cards["TFIELDS"] = len(labels)
+    for n, label in enumerate(labels, 1):
+        kind = rows.dtype[label]
+        form = {"i": "J", "f": "D", "S": f"{kind.itemsize}A"}[kind.kind]
+        cards |= {f"TTYPE{n}": label, f"TFORM{n}": form}
+        cards |= {f"TUNIT{n}": unit_of[label]} if unit_of.get(label) else {}
+    return fits.Header([*cards.items(), ("EXTNAME", name), ("LONGSTRN", "OGIP 1.0")])
+
+
+def _identity(keywords: Any) -> Cards:
+    """The identifying cards, without any whose value the standard forbids."""
+    keywords = json.loads(keywords) if isinstance(keywords, str) else keywords
+    cards = {key: keywords[key] for key in IDENTIFYING if key in keywords}
+    for key in cards.keys() & {"TELESCOP", "INSTRUME", "OBJECT", "OBSERVER"}:
+        cards[key] = str(cards[key])
+    return {
+        key: _ascii(value) if isinstance(value, str) else value
+        for key, value in cards.items()
+        if not key.startswith("DATE") or _DATE.fullmatch(str(value))
+    }
+
+
+def _fingerprint(attributes: Mapping[str, Any]) -> Cards:
+    """The card by which a rerun knows this file for its own result."""
+    fingerprint = json.loads(attributes.get("provenance", "{}")).get("fingerprint")
+    return {"LCDIGEST": fingerprint} if fingerprint else {}
+
+
+def _add_history(header: Any, attributes: Mapping[str, Any]) -> None:
+    for key, attribute in (("HISTORY", "history"), ("COMMENT", "references")):
+        for line in map(_ascii, str(attributes.get(attribute, "")).splitlines()):
+            for start in range(0, len(line), _LINE):
+                header.append((key, line[start : start + _LINE]), bottom=True)
+
+
+def _unit(text: Any) -> str | None:
+    if not text:
+        return None
+    try:
+        return str(units.Unit(text).to_string("fits"))
+    except ValueError:
+        return _ascii(str(text))
+
+
+def _ascii(text: str) -> str:
+    """A header holds only printable ASCII, so anything else is written as its Python escape."""
+    return re.sub(r"[^ -~]", lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def _write_hdu(file: IO[bytes], header: Any, pieces: Iterator[bytes]) -> None:
+    """Write the data after room for the header, then the header with their checksums."""
+    header.update({"CHECKSUM": "0" * 16, "DATASUM": "0"})
+    start = file.tell()
+    file.write(header.tostring().encode("ascii"))
+    total = size = 0
+    for piece in pieces:
+        total = ones_complement_sum(bytes(size % 4) + piece, total)
+        size += file.write(piece)
+    file.write(bytes(-size % BLOCK))
+    end = file.tell()
+    header["DATASUM"] = str(total)
+    total = ones_complement_sum(header.tostring().encode("ascii"), total)
+    header["CHECKSUM"] = _encoded(ALL_ONES - total)
+    file.seek(start)
+    file.write(header.tostring().encode("ascii"))
+    file.seek(end)
+
+
+def _encoded(value: int) -> str:
+    """Sixteen characters that add `value` to the sum in place of zeros (FITS standard, app. J)."""
+    columns = []
+    for byte in value.to_bytes(4, "big"):
+        codes = [ord("0") + byte // 4] * 4
+        codes[0] += byte % 4
+        for at in (0, 2):
+            while _PUNCTUATION & {codes[at], codes[at + 1]}:
+                codes[at], codes[at + 1] = codes[at] + 1, codes[at + 1] - 1
+        columns.append(codes)
+    text = "".join(chr(codes[row]) for row in range(4) for codes in columns)
+    return text[-1] + text[:-1]  # the value starts one byte before a word boundary

@@ -1,0 +1,104 @@
+"""Finished results: their provenance, their summary, and their export to FITS."""
+
+import json
+import re
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lowcount.core.base.errors import InputError, ProcessingError
+from lowcount.core.base.locations import Location, explained, filesystem, is_url, redact
+from lowcount.core.base.store_keys import ROOT
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.outputs import new_file, own_file
+from lowcount.core.store.seal import find_damage, read_root
+
+if TYPE_CHECKING:
+    import xarray
+
+_TWIN_SECONDS = 10
+_FITS_SIGNATURE = rb"LCDIGEST= '([0-9a-f]{64})'"
+
+
+def read_provenance(location: Location) -> dict[str, Any]:
+    objects = Objects.at(location)
+    try:
+        return json.loads(read_root(objects)["attributes"]["provenance"])
+    except (KeyError, TypeError, json.JSONDecodeError):
+        raise InputError(f"{objects.name}: the provenance in {ROOT} is damaged") from None
+
+
+def committed_provenance(location: Location) -> dict[str, Any]:
+    """The provenance of a result just committed, which a slower twin may be moving in again."""
+    deadline = time.monotonic() + _TWIN_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(InputError):
+            return read_provenance(location)
+        time.sleep(0.1)
+    return read_provenance(location)
+
+
+def summary(provenance: dict[str, Any]) -> dict[str, str]:
+    """The main facts of a result, as labelled text."""
+    facts = {"input": provenance["source"], "counts in": f"{provenance['counts_in']:,.0f}"}
+    if "method" in provenance:
+        facts |= {"counts out": f"{provenance['counts_out']:,.0f}", "method": provenance["method"]}
+    scores = provenance.get("scores", {})
+    if scores.get("heldout_score") is not None:
+        facts["held-out score"] = (
+            f"{scores['heldout_score']:.4f} nats a photon "
+            f"(Gaussian blur: {scores['heldout_score_blur']:.4f})"
+        )
+    return facts
+
+
+def open_result(location: Location) -> "xarray.Dataset":
+    """Open a denoised result lazily, once it has been found whole."""
+    import xarray
+
+    objects = Objects.at(location)
+    # Zarr reads a missing chunk of counts as zeros, which must not reach an export.
+    if damage := find_damage(objects)[1]:
+        key, cause = next(iter(damage.items()))
+        raise ProcessingError(f"{objects.name}: {key} is {cause}; `lowcount verify` lists all")
+    store = objects.location if is_url(objects.location) else Path(objects.location)
+    with explained(location):
+        dataset = xarray.open_zarr(store, chunks=None)
+    if "intensity" not in dataset:
+        raise InputError(f"{objects.name}: holds only counts; run `lowcount denoise` on it")
+    return dataset
+
+
+def is_fits(location: str) -> bool:
+    return bool(re.search(r"\.(fits?|fts)(\.gz)?$", location, re.IGNORECASE))
+
+
+def exported_fingerprint(location: Location) -> str | None:
+    """The fingerprint of the result in a FITS file of ours, or None if there is no file.
+
+    Headers get copied, so the file must also be whole and as it was written.
+    """
+    match = own_file(location, _FITS_SIGNATURE)
+    if match is None:
+        return None
+    from lowcount.core.store.export import is_intact
+
+    fs, path = filesystem(location)
+    packed = "gzip" if path.endswith(".gz") else None
+    with explained(location), fs.open(path, compression=packed) as file:
+        if not is_intact(file):
+            raise InputError(
+                f"{redact(location)}: was edited or damaged after lowcount wrote it; "
+                "delete it or choose another name"
+            )
+    return match[1].decode()
+
+
+def export(result: Location, output: Location, *, overwrite: bool = False) -> None:
+    """Write a result as a FITS file."""
+    from lowcount.core.store.export import export_fits
+
+    exported_fingerprint(output)
+    with new_file(output, _FITS_SIGNATURE, overwrite=overwrite) as file:
+        export_fits(open_result(result), file)

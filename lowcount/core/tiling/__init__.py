@@ -1,0 +1,1 @@
+"""Cutting a cube into tiles and blocks, and running a method on one of them."""

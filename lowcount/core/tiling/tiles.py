@@ -1,0 +1,150 @@
+"""Running a method on one tile, and joining tiles. The same code serves memory and the store."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.base.errors import ProcessingError
+from lowcount.core.base.options import Options
+from lowcount.core.base.threads import serial_blas
+from lowcount.core.methods import get_method
+from lowcount.core.methods.interface import Method, Prepared, Seed
+from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.tiling.plan import Box, Plan
+from lowcount.core.tiling.recipe import Recipe
+from lowcount.core.tiling.slab_cache import remembering, with_latest
+
+Maps = dict[str, Floats]
+ReadLayers = Callable[[range, Box], Mapping[str, NDArray[Any]]]
+"""Gives the counts of some channels in a box, with the exposure, background and mask if any."""
+
+# The branches of a tile's random streams.
+PREPARE, DENOISE, VALIDATE, RESAMPLE = range(4)
+EMPTY = {"skipped": "no counts"}
+
+
+def observe(layers: Mapping[str, NDArray[Any]], exposure_peak: float) -> Observation:
+    """Layers as a method takes them: exposure relative to its peak, and the mask folded in."""
+    shape = layers["counts"].shape
+
+    def full(array: NDArray[Any]) -> Floats:
+        return np.ascontiguousarray(np.broadcast_to(array, shape), np.float32)
+
+    counts, background = layers["counts"], layers.get("background")
+    exposure = None
+    if "exposure" in layers:
+        exposure = layers["exposure"].astype(np.float32) / np.float32(exposure_peak or 1)
+    if "mask" in layers:
+        exposure = np.where(layers["mask"], 1 if exposure is None else exposure, 0)
+    if exposure is not None:
+        counts = np.where(exposure > 0, counts, 0)
+        background = None if background is None else np.where(exposure > 0, background, 0)
+    return Observation(
+        full(counts),
+        None if exposure is None else full(exposure),
+        None if background is None else full(background),
+    )
+
+
+def method_of(recipe: Recipe) -> tuple[Method[Any], Options]:
+    method = get_method(recipe.method)
+    return method, method.options.parse(recipe.options, recipe.method)
+
+
+def plan_for(recipe: Recipe, shape: tuple[int, int, int], block_channels: int | None) -> Plan:
+    method, options = method_of(recipe)
+    return Plan.make(
+        shape,
+        tile=recipe.tile,
+        halo=method.halo(options),
+        least_block=method.least_block(options, shape),
+        block_channels=block_channels,
+    )
+
+
+@dataclass(frozen=True)
+class TileJob:
+    """A method, and the window of the sky that it is to work on."""
+
+    method: Method[Any]
+    options: Options
+    cube: Cube
+    window: Box
+    seed: Seed
+
+    @classmethod
+    def of(
+        cls, recipe: Recipe, plan: Plan, tile: int, read: ReadLayers, exposure_peak: float
+    ) -> "TileJob":
+        window = plan.window(tile)
+        cube = Cube(
+            (plan.shape[0], *window.shape),
+            lambda start, stop: observe(read(range(start, stop), window), exposure_peak),
+        )
+        return cls(*method_of(recipe), cube, window, Seed(recipe.seed, (tile,)))
+
+    def prepare(self) -> Prepared:
+        cube = remembering(self.cube)
+        if not any(slab.counts.any() for _, slab in cube.slabs()):
+            return Prepared(notes=EMPTY)
+        with serial_blas():
+            prepared = self.method.prepare(cube, self.options, self.seed.child(PREPARE))
+        return Prepared(prepared.arrays, _plain(prepared.notes))
+
+    def estimate(
+        self, channels: range, prepared: Prepared, box: Box
+    ) -> tuple[Maps, Mapping[str, Any]]:
+        """The intensity and the method's further maps within `box`, and the method's notes."""
+        if prepared.notes == EMPTY:
+            background = self.cube.read(channels.start, channels.stop).background_or_zeros()
+            maps = {name: np.zeros_like(background) for name in self.method.maps(self.options)}
+            maps["intensity"] = background
+            notes: Mapping[str, Any] = {}
+        else:
+            cube, seed = with_latest(self.cube), self.seed.child(DENOISE)
+            with serial_blas():
+                estimate = self.method.denoise(cube, channels, prepared, self.options, seed)
+            maps, notes = {"intensity": estimate.intensity, **estimate.maps}, estimate.notes
+        if not np.isfinite(maps["intensity"]).all():
+            raise ProcessingError(
+                f"the estimate of channels {channels.start} to {channels.stop - 1} is not finite"
+            )
+        return {name: self.cut(array, box) for name, array in maps.items()}, _plain(notes)
+
+    def cut(self, array: Floats, box: Box) -> Floats:
+        """The part of an array over this job's window that lies in `box`."""
+        return array[(..., *box.index(self.window))]
+
+
+def _plain(notes: Mapping[str, Any]) -> dict[str, Any]:
+    """Notes as they come back from the store: strict JSON, with null for what is not finite."""
+    text = json.dumps(dict(notes), default=lambda value: value.tolist())
+    return json.loads(text, parse_constant=lambda name: None)
+
+
+def stitch(plan: Plan, tile: int, piece_of: Callable[[int], Maps]) -> Maps:
+    """The maps over the core of `tile`, faded together from the pieces that reach it."""
+    core = plan.core(tile)
+    maps: Maps = {}
+    for other in plan.neighbours(tile):
+        piece = plan.piece(other)
+        common = piece.overlap(core)
+        weight = plan.fade(other)[common.index(piece)]
+        for name, array in piece_of(other).items():
+            total = maps.setdefault(name, np.zeros((len(array), *core.shape), np.float32))
+            total[(..., *common.index(core))] += weight * array[(..., *common.index(piece))]
+    return maps
+
+
+def flux_of(intensity: Floats, observation: Observation, exposure_peak: float) -> Floats:
+    """(intensity − background) / exposure, and NaN where nothing was observed."""
+    exposure = observation.exposure_or_ones().astype(np.float64) * (exposure_peak or 1)
+    source = intensity
+    if observation.background is not None:  # fading two tiles may round to just below it
+        source = np.maximum(intensity - observation.background, 0)
+    flux = np.full(intensity.shape, np.nan, np.float32)
+    return np.divide(source, exposure, out=flux, where=exposure > 0, casting="same_kind")

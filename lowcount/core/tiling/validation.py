@@ -1,0 +1,114 @@
+"""Scoring a method on photons that neither fitted nor chose its estimate."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.holdout import KEPT, ODDS, gains, thinned
+from lowcount.core.methods.interface import Prepared
+from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.smoothing import smoothed_flux
+from lowcount.core.tiling.plan import Box
+from lowcount.core.tiling.slab_cache import with_latest
+from lowcount.core.tiling.tiles import VALIDATE, TileJob
+
+CELL = 8  # residuals are summed over cells this wide, since single pixels are mostly empty
+BLUR_WIDTHS = 0.5 * np.sqrt(2) ** np.arange(13)  # 0.5 to 32 pixels
+BLUR_VOXELS = 1 << 19  # the blur's width is chosen on about this much of the cube
+_SPLIT, _BLUR, _METHOD = range(3)
+
+Sums = dict[str, NDArray[np.float64]]
+"""Sums over the pixels of each channel. Those of different tiles add up."""
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The split of one tile's photons into those that are given and those that are held out."""
+
+    job: TileJob
+    flat_flux: float
+    """The counts of the whole observation divided by its exposure."""
+
+    @cached_property
+    def cube(self) -> Cube:
+        return with_latest(self.job.cube)
+
+    @cached_property
+    def trial(self) -> TileJob:
+        """The same method on the photons that are given."""
+        cube = with_latest(thinned(self.cube, self.job.seed.child(VALIDATE, _SPLIT)))
+        return replace(self.job, cube=cube, seed=self.job.seed.child(VALIDATE, _METHOD))
+
+    def prepare(self) -> Prepared:
+        prepared = self.trial.prepare()
+        return Prepared(prepared.arrays, {"method": prepared.notes, "blur": self._blur_width()})
+
+    def sums(self, channels: range, prepared: Prepared, box: Box) -> Sums:
+        cut, given = self.job.cut, self.trial.cube.read(channels.start, channels.stop)
+        held_out = self.cube.read(channels.start, channels.stop).counts - given.counts
+        of_method = Prepared(prepared.arrays, prepared.notes["method"])
+        predicted = self.trial.estimate(channels, of_method, box)[0]["intensity"] * ODDS
+        blurred = [_blur(given[index], prepared.notes["blur"]) for index in range(len(channels))]
+        held_out = cut(held_out, box)
+        flat = cut(given.exposure_or_ones(), box) * np.float32(self.flat_flux * (1 - KEPT))
+        return {
+            "counts": _totals(held_out),
+            "predicted": _totals(predicted),
+            "gain": gains(held_out, predicted, flat),
+            "blur_gain": gains(held_out, cut(np.stack(blurred), box) * ODDS, flat),
+            "squares": _totals(_cells(held_out - predicted) ** 2),
+        }
+
+    def _blur_width(self) -> float:
+        """The best width by a second split of the given photons, so the blur gets no favour."""
+        cube, merits = self.trial.cube, np.zeros(len(BLUR_WIDTHS))
+        channels, height, width = cube.shape
+        sample = min(channels, max(1, BLUR_VOXELS // (height * width)))
+        for channel in ((np.arange(sample) + 0.5) * channels / sample).astype(int).tolist():
+            rng = self.job.seed.child(VALIDATE, _BLUR, channel).rng()
+            given, other = cube.read(channel, channel + 1).thin(KEPT, rng)
+            if not other.counts.any():
+                continue
+            flat = given.exposure_or_ones() * np.float32(self.flat_flux * KEPT * (1 - KEPT))
+            for index, sigma in enumerate(BLUR_WIDTHS):
+                predicted = _blur(given[0], sigma)[None] * ODDS
+                merits[index] += gains(other.counts, predicted, flat)[0]
+        # With no evidence either way, the widest blur is the safest.
+        return float(BLUR_WIDTHS[::-1][np.argmax(merits[::-1])])
+
+
+def statistics(sums: Sums) -> tuple[dict[str, NDArray[np.float64]], dict[str, float | None]]:
+    """The validation's variables on `channel`, and its figures for the whole observation."""
+
+    def figures(part: Sums) -> dict[str, NDArray[np.float64]]:
+        counts = np.where(part["counts"] > 0, part["counts"], np.nan)
+        predicted = np.where(part["predicted"] > 0, part["predicted"], np.nan)
+        return {
+            "heldout_counts": part["counts"],
+            "heldout_score": part["gain"] / counts,
+            "heldout_score_blur": part["blur_gain"] / counts,
+            # The prediction scatters too, with (1 − KEPT) / KEPT of the Poisson variance.
+            "residual_bias": (part["counts"] - predicted) / np.sqrt(predicted / KEPT),
+            "residual_dispersion": part["squares"] / predicted,
+        }
+
+    whole = figures({name: values.sum(keepdims=True) for name, values in sums.items()})
+    overall = {name: float(v[0]) if np.isfinite(v[0]) else None for name, v in whole.items()}
+    return figures(sums), overall
+
+
+def _blur(image: Observation, sigma: float) -> Floats:
+    return image.expected(np.maximum(smoothed_flux(image, float(sigma)), 0))
+
+
+def _totals(cube: NDArray[np.floating]) -> NDArray[np.float64]:
+    return cube.sum(axis=(1, 2), dtype=np.float64)
+
+
+def _cells(cube: Floats) -> NDArray[np.float64]:
+    channels, height, width = cube.shape
+    padded = np.pad(cube, ((0, 0), (0, -height % CELL), (0, -width % CELL)))
+    rows = padded.reshape(channels, -1, CELL, padded.shape[2]).sum(axis=2, dtype=np.float64)
+    return rows.reshape(channels, rows.shape[1], -1, CELL).sum(axis=3)

@@ -1,0 +1,55 @@
+import pytest
+
+from lowcount import InputError
+from lowcount.core.run.settings import merge, parse_assignment, read_config
+
+TEXT = '# Größe\nmethod = "nlpca"\nbin-pixels = 2\nexposure = "maps/é.fits"\n[options]\nrank = 3\n'
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_a_configuration_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
+    file = tmp_path / "run.toml"
+    file.write_bytes(TEXT.replace("\n", newline).encode(encoding))
+    assert read_config(str(file)) == {
+        "method": "nlpca",
+        "bin_pixels": 2,
+        "exposure": str(tmp_path / "maps" / "é.fits"),
+        "options": {"rank": 3},
+    }
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b'methd = "nlpca"', "unknown setting 'methd'; did you mean 'method'"),
+        (b'method = "nlpca"\n[options]\nrnak = 3', "'rnak'; did you mean 'rank'"),
+        (b'method = "nlpca"\nrank = 3', r"put it under \[options\]"),
+        (b'method = "nlcpa"', "did you mean 'nlpca'"),
+        (b"seed = 1.5", "seed=1.5"),
+        (b"method = nlpca", "not valid TOML.*line 1"),
+        (b'mask = "C:\\maps\\a.fits"', "single quotes"),
+        (b"bin-pixels = 2\nbin_pixels = 3", "twice"),
+        ('seed = 1\nmask = "é.fits"'.encode("cp1252"), "line 2 is not UTF-8"),
+    ],
+)
+def test_a_bad_configuration_is_named_with_its_fault(tmp_path, content, message):
+    (tmp_path / "run.toml").write_bytes(content)
+    with pytest.raises(InputError, match=f"run.toml: .*{message}"):
+        read_config(str(tmp_path / "run.toml"))
+
+
+def test_options_add_up_unless_the_method_changes():
+    base = {"method": "nlpca", "options": {"rank": 3, "patch": 9}}
+    assert merge(base, {"options": {"rank": 2}})["options"] == {"rank": 2, "patch": 9}
+    assert merge(base, {"method": "msvst"}) == {"method": "msvst", "options": {}}
+
+
+@pytest.mark.parametrize(
+    ("text", "parsed"),
+    [("p-value = 1e-3", ("p_value", 0.001)), ("a=None", ("a", None)), ("a=b=c", ("a", "b=c"))],
+)
+def test_assignments_give_typed_values(text, parsed):
+    assert parse_assignment(text) == parsed
