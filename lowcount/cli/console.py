@@ -6,10 +6,9 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from lowcount.core.base.locations import redact
-from lowcount.core.base.progress import OBSERVATIONS
+from lowcount.core.base.progress import display
 
 
 def printable(text: str) -> str:
@@ -26,48 +25,12 @@ def print_labelled(lines: Iterable[tuple[str, str]]) -> None:
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.INFO:
-            print(printable(record.getMessage()), file=sys.stderr, flush=True)
-
-
-class _Bars(_Lines):
-    def __init__(self) -> None:
-        super().__init__()
-        self._bars: Any = None
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if not hasattr(record, "progress"):
-            super().emit(record)
-            return
-        from rich import progress
-        from rich.console import Console
-
-        title, done, total = record.progress
-        if self._bars is None:
-            columns = (progress.BarColumn(), progress.MofNCompleteColumn())
-            self._bars = progress.Progress(
-                "{task.description}",
-                *columns,
-                progress.TimeElapsedColumn(),
-                console=Console(stderr=True),
-                transient=True,
-            )
-            self._bars.add_task(title)
-            self._bars.start()
-        self._bars.update(self._bars.task_ids[0], description=title, completed=done, total=total)
-        if done == total:
-            self.close()
-
-    def close(self) -> None:
-        if self._bars is not None:
-            self._bars.stop()
-            self._bars = None
+        over_the_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+        print(over_the_bar + printable(record.getMessage()), file=sys.stderr, flush=True)
 
 
 def _concerns_the_survey(record: logging.LogRecord) -> bool:
     """The lines of observations that run at once would be interleaved, so they are not shown."""
-    if hasattr(record, "progress"):
-        return record.progress[0] == OBSERVATIONS
     return record.levelno >= logging.WARNING or not record.name.startswith("lowcount.core.run")
 
 
@@ -78,16 +41,16 @@ def showing_log(command: str) -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    handler = _Bars() if sys.stderr.isatty() else _Lines()
+    handler = _Lines()
     if command == "survey":
         handler.addFilter(_concerns_the_survey)
     log = logging.getLogger("lowcount")
     level = log.level
     log.addHandler(handler)
-    log.setLevel(logging.DEBUG)
+    log.setLevel(logging.INFO)
     try:
-        yield
+        with display(after=0):
+            yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-        handler.close()

@@ -38,3 +38,14 @@ def credentials_from(block: str | None) -> Iterator[None]:
         yield
     finally:
         conf["s3"] = before
+
+
+def load_block(name: str) -> Any:
+    """What the Secret block holds."""
+    from prefect.blocks.system import Secret
+
+    try:
+        secret: Any = Secret.load(name)
+    except ValueError:
+        raise InputError(f"credentials: there is no Secret block named {name!r}") from None
+    return secret.get()

@@ -10,16 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import Location, absolute, explained, filesystem, is_url, redact
+from lowcount.core.base.locations import explained
+from lowcount.core.base.places import Location, Place
 
 
 class Objects:
     """The objects below a URL. Use `Objects.at`, which also serves local folders."""
 
     def __init__(self, location: Location) -> None:
-        self.location = absolute(location).rstrip("/")
-        self.name = redact(self.location)
-        self.fs, root = filesystem(location)
+        self.place = Place.of(location)
+        self.location, self.name = self.place.url.rstrip("/"), self.place.record.rstrip("/")
+        self.fs, root = self.place.filesystem()
         self.root = root.rstrip("/")
 
     @staticmethod
@@ -30,7 +31,7 @@ class Objects:
         return LocalObjects(objects.root or "/") if "file" in objects.fs.protocol else objects
 
     def below(self, prefix: str) -> "Objects":
-        return type(self)(f"{self.location}/{prefix}")
+        return type(self)(self.place / prefix)
 
     def path(self, key: str) -> str:
         return f"{self.root}/{key}".rstrip("/")
@@ -178,7 +179,8 @@ def to_json(value: Any) -> bytes:
 
 def split(location: Location) -> tuple[Objects, str]:
     """The folder that holds the file at `location`, and the file's key in it."""
-    folder, _, name = absolute(location).rstrip("/").rpartition("/")
-    if is_url(location) and folder.endswith(":/"):
-        raise InputError(f"{redact(location)}: names no file; write it as s3://bucket/{name}")
-    return Objects.at(folder or "/"), name
+    place = Place.of(location)
+    folder, _, name = place.url.rstrip("/").rpartition("/")
+    if place.is_url and folder.endswith(":/"):
+        raise InputError(f"{place}: names no file; write it as s3://bucket/{name}")
+    return Objects.at(place.other(folder or "/")), name

@@ -10,42 +10,40 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import Location, explained, redact
+from lowcount.core.base.places import Location, Place
 from lowcount.core.store.objects import split
 
 _HEAD = 1 << 16  # bytes in which a file of ours says that it is
 
 
-def own_file(location: Location, signature: bytes) -> re.Match[bytes] | None:
+def own_file(place: Place, signature: bytes) -> re.Match[bytes] | None:
     """Where the pattern `signature` matches in the file, or None if there is no file.
 
     A file without the signature is not ours, and is refused.
     """
-    folder, key = split(location)
-    with explained(location):
-        if not folder.fs.exists(folder.path(key)):
-            return None
-        head = b""
-        if folder.exists(key):
-            with folder.fs.open(folder.path(key), block_size=_HEAD) as file:
-                head = file.read(_HEAD)
+    details, head = place.info(), b""
+    if details is None:
+        return None
+    if details["type"] != "directory":
+        fs, path = place.filesystem()
+        with place.explained(), fs.open(path, block_size=_HEAD) as file:
+            head = file.read(_HEAD)
     if head.startswith(b"\x1f\x8b"):
         with suppress(zlib.error):
             head = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, _HEAD)
     if match := re.search(signature, head):
         return match
-    raise InputError(
-        f"{redact(location)}: exists, and lowcount did not write it; choose another name"
-    )
+    raise InputError(f"{place}: exists, and lowcount did not write it; choose another name")
 
 
 @contextmanager
 def new_file(location: Location, signature: bytes, *, overwrite: bool) -> Iterator[Path]:
     """A local path to write to. It becomes `location` if the block ends well."""
-    if own_file(location, signature) and not overwrite:
-        raise InputError(f"{redact(location)}: exists; use --overwrite to replace it")
-    folder, key = split(location)
-    with TemporaryDirectory(prefix="lowcount-") as scratch, explained(location):
+    place = Place.of(location)
+    folder, key = split(place)
+    if own_file(place, signature) and not overwrite:
+        raise InputError(f"{place}: exists; use --overwrite to replace it")
+    with TemporaryDirectory(prefix="lowcount-") as scratch, place.explained():
         file = Path(scratch, "output")
         yield file
         if key.endswith(".gz"):

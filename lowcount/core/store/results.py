@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lowcount.core.base.errors import InputError, ProcessingError
-from lowcount.core.base.locations import Location, explained, filesystem, is_url, redact
+from lowcount.core.base.places import Location, Place
 from lowcount.core.base.store_keys import ROOT
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.outputs import new_file, own_file
@@ -56,22 +56,25 @@ def summary(provenance: dict[str, Any]) -> dict[str, str]:
 def open_result(location: Location) -> "xarray.Dataset":
     """Open a denoised result lazily, once it has been found whole."""
     import xarray
+    from zarr.storage import FsspecStore
 
     objects = Objects.at(location)
     # Zarr reads a missing chunk of counts as zeros, which must not reach an export.
     if damage := find_damage(objects)[1]:
         key, cause = next(iter(damage.items()))
         raise ProcessingError(f"{objects.name}: {key} is {cause}; `lowcount verify` lists all")
-    store = objects.location if is_url(objects.location) else Path(objects.location)
-    with explained(location):
+    store: Any = Path(objects.location)
+    with objects.place.explained():
+        if objects.place.is_url:
+            store = FsspecStore.from_mapper(objects.fs.get_mapper(objects.root), read_only=True)
         dataset = xarray.open_zarr(store, chunks=None)
     if "intensity" not in dataset:
         raise InputError(f"{objects.name}: holds only counts; run `lowcount denoise` on it")
     return dataset
 
 
-def is_fits(location: str) -> bool:
-    return bool(re.search(r"\.(fits?|fts)(\.gz)?$", location, re.IGNORECASE))
+def is_fits(location: Location) -> bool:
+    return bool(re.search(r"\.(fits?|fts)(\.gz)?$", str(location), re.IGNORECASE))
 
 
 def exported_fingerprint(location: Location) -> str | None:
@@ -79,17 +82,18 @@ def exported_fingerprint(location: Location) -> str | None:
 
     Headers get copied, so the file must also be whole and as it was written.
     """
-    match = own_file(location, _FITS_SIGNATURE)
+    place = Place.of(location)
+    match = own_file(place, _FITS_SIGNATURE)
     if match is None:
         return None
     from lowcount.core.store.export import is_intact
 
-    fs, path = filesystem(location)
+    fs, path = place.filesystem()
     packed = "gzip" if path.endswith(".gz") else None
-    with explained(location), fs.open(path, compression=packed) as file:
+    with place.explained(), fs.open(path, compression=packed) as file:
         if not is_intact(file):
             raise InputError(
-                f"{redact(location)}: was edited or damaged after lowcount wrote it; "
+                f"{place}: was edited or damaged after lowcount wrote it; "
                 "delete it or choose another name"
             )
     return match[1].decode()

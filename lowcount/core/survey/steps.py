@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
 from lowcount.core.base.locations import absolute, cause_of, redact
+from lowcount.core.base.progress import watching
 from lowcount.core.base.store_keys import ROOT
 from lowcount.core.base.threads import in_threads
 from lowcount.core.readers.options import FILE_OPTIONS
@@ -114,7 +115,8 @@ def process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) ->
     try:
         if item.request is None:
             raise InputError(item.fault)
-        denoise(_replacing_own_result(item, item.request))
+        with watching(None):  # the survey's own progress is the one to show
+            denoise(_replacing_own_result(item, item.request))
         made = committed_provenance(item.request.destination)
         scores = made.get("scores", {})
         outcome = {

@@ -1,7 +1,8 @@
 import pytest
 
 from lowcount import InputError
-from lowcount.core.base.locations import absolute, filesystem, redact, split_member
+from lowcount.core.base.locations import redact
+from lowcount.core.base.places import Place
 
 
 @pytest.mark.parametrize(
@@ -25,19 +26,37 @@ def test_secrets_are_cut_from_urls_and_nothing_else_is(text, shown):
 
 def test_keys_in_an_s3_url_are_refused_and_not_shown():
     with pytest.raises(InputError, match=r"^s3://bucket/a: put keys in AWS_\* variables"):
-        filesystem("s3://key:secret@bucket/a")
+        Place.of("s3://key:secret@bucket/a")
 
 
 def test_two_dots_after_a_link_lead_where_the_system_says(tmp_path):
     (tmp_path / "store/obs").mkdir(parents=True)
     (tmp_path / "link").symlink_to(tmp_path / "store/obs")
-    assert absolute(tmp_path / "link/../a.fits") == str(tmp_path.resolve() / "store/a.fits")
+    assert Place.of(tmp_path / "link/../a.fits").url == str(tmp_path.resolve() / "store/a.fits")
 
 
 @pytest.mark.parametrize("location", ["s3:/bucket/a", "s3://", "s3://a b/c", "s3://bucket/a//b"])
 def test_a_malformed_url_is_not_taken_for_a_local_path(location):
     with pytest.raises(InputError, match=r"slashes|of the form"):
-        filesystem(location)
+        Place.of(location)
+
+
+def split_member(text):
+    file, brackets = Place.of(text).split_member()
+    assert file.name == file.url
+    return file.url, brackets
+
+
+@pytest.mark.parametrize("file", ["/data/evt.fits", "s3://bucket/evt.fits"])
+@pytest.mark.parametrize("brackets", ["[EVENTS][PI/2 <= 4]", "[STATUS[3] == 0]"])
+def test_a_filter_follows_the_member(file, brackets):
+    assert split_member(file + brackets) == (file, brackets)
+
+
+def test_a_signed_url_shows_in_no_text_of_its_place():
+    place = Place.of("https://host/a.fits?Signature=hunter2[MAP]")
+    assert "hunter2" not in f"{place} {place!r} {place.record} {place.split_member()}"
+    assert place.split_member()[0].url.endswith("hunter2")
 
 
 def test_brackets_pick_a_member_unless_they_are_part_of_the_name(tmp_path):
