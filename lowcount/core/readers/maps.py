@@ -12,7 +12,7 @@ from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.axis import SAME_EDGE, Axis
 from lowcount.core.readers.grid.raster import Raster
 from lowcount.core.readers.grid.sky import grid_text
-from lowcount.core.readers.values import survey_map
+from lowcount.core.readers.values import survey
 
 Blend = list[tuple[int, float]]
 """The planes of a map that make up one channel, with their weights."""
@@ -83,7 +83,7 @@ def match(role: str, raster: Raster, counts: Raster, used: list[int], reading: R
         blends = _blends(role, raster, counts, used, reading)
     elif counts.shape[0] > 1:
         reading.decide(f"The one plane of the {role} serves each channel.")
-    return Map(role, raster, blends, survey_map(raster, role).has_blanks)
+    return Map(role, raster, blends, survey(raster, role).has_blanks)
 
 
 def _has_bands(raster: Raster) -> bool:

@@ -17,7 +17,7 @@ from lowcount.core.readers.maps import exposure_unit, match, require_same_grid
 from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
 from lowcount.core.readers.selection import select
 from lowcount.core.readers.source import Description, Input, Source
-from lowcount.core.readers.values import survey_counts
+from lowcount.core.readers.values import survey
 
 MAPS = ("exposure", "background", "mask")
 _SUFFIX = re.compile(  # with compressions that are not read, so that a survey reports such files
@@ -80,7 +80,7 @@ def _open(location: str, reading: Reading, whole: bool) -> Source:
                 rasters[role] = _load_map(member, True, reading)
     counts, edges = _load_counts(main.chosen, rasters, reading)
 
-    found = survey_counts(counts, whole)
+    found = survey(counts, COUNTS, whole)
     selection = select(counts, reading, edges)
     maps = {
         role: match(role, rasters[role], counts, selection.used, reading)

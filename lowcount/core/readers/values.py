@@ -1,18 +1,69 @@
-"""Checking that the numbers of a counts array or a map can be what they are said to be."""
+"""Checking that the numbers of counts or of a map can be what they are said to be."""
 
 import re
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.readers.grid.raster import Raster
+
+if TYPE_CHECKING:
+    from lowcount.core.readers.grid.raster import Raster
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _ROUNDING = 1e-6  # relative: what scaling or a float32 round trip does to a whole number
 _EXPOSURE_UNIT = re.compile(r"(c?m(\*\*|\^)?2[ .*]*)?(s|sec|seconds?)([ .*]*c?m(\*\*|\^)?2)?")
+_NOT_COUNTS = (
+    ", so it is not photon counts; give the raw counts, with any exposure or model as a map"
+)
+
+
+def require_numbers(name: str, dtype: np.dtype[Any]) -> None:
+    if dtype.hasobject:
+        raise InputError(f"{name}: holds pickled objects, which are never loaded; save numbers")
+    if dtype.kind not in "buif" or dtype.itemsize > 8:
+        raise InputError(f"{name}: holds values of type {dtype}, not real numbers")
+
+
+def checked(
+    name: str, role: str, values: NDArray[Any], *, whole: bool = True, start: tuple[int, ...] = ()
+) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
+    """`values` without blanks and round-off, and where they were blank, if anywhere.
+
+    Counts must be photon counts or, unless `whole`, numbers that float32 holds. Any other `role`
+    is a map. For a part of an array, `start` is the index of its first value.
+    """
+
+    def refuse(bad: NDArray[np.bool_], what: str, way: str) -> None:
+        if bad.any():
+            at = np.unravel_index(np.argmax(bad), bad.shape)
+            index = np.add(start, (0, *at)[-len(start) :]) if start else at
+            axes = zip(("x=", "y=", "channel "), index[::-1], strict=False)
+            where = ", ".join([f"{axis}{number}" for axis, number in axes][::-1])
+            raise InputError(f"{name}: has {what} ({values[at]:.7g}{where and ' at '}{where}){way}")
+
+    blank, is_float = None, values.dtype.kind == "f"
+    if is_float and not (finite := np.isfinite(values)).all():
+        if role == "counts":
+            refuse(np.isinf(values), "infinite values", "; set them to NaN to mask them")
+        values, blank = np.where(finite, values, 0), ~finite
+    low, high = float(values.min(initial=0)), float(values.max(initial=0))
+    if low < 0 and (whole or role != "counts"):
+        way = _NOT_COUNTS if role == "counts" else f", so it is no {role} map"
+        refuse(values < 0, "negative values", way)
+    if role == "counts" and whole:
+        if is_float and not np.array_equal(nearest := np.rint(values), values):
+            slack = np.minimum(_ROUNDING * nearest, 1e-3)
+            refuse(np.abs(values - nearest) > slack, "fractional values", _NOT_COUNTS)
+            values = nearest
+        # Beyond this every float is whole, so the test above would pass an exposure map.
+        if high > (exact := 2.0 ** (np.finfo(values.dtype).nmant + 1 if is_float else 53)):
+            refuse(values > exact, "values too large to be exact", _NOT_COUNTS)
+    if max(-low, high) > _FLOAT32_MAX:
+        refuse(np.abs(values) > _FLOAT32_MAX, "values beyond float32", "; rescale it")
+    return values, blank
 
 
 @dataclass(frozen=True)
@@ -23,74 +74,16 @@ class Survey:
     has_blanks: bool
 
 
-def survey_counts(raster: Raster, whole: bool) -> Survey:
-    """Refuse anything but photon counts or, if not `whole`, numbers that float32 holds."""
-    if whole and _EXPOSURE_UNIT.fullmatch((raster.unit or "").lower()):
+def survey(raster: "Raster", role: str, whole: bool = True) -> Survey:
+    """Check every value of a file."""
+    if role == "counts" and whole and _EXPOSURE_UNIT.fullmatch((raster.unit or "").lower()):
         raise InputError(
             f"{raster.name}: is in {raster.unit}, so it is not photon counts; "
             "give it as the exposure of the counts"
         )
     total, blanks = 0.0, False
-    for channel, rows, values in raster.strips():
-        place = (raster, channel, rows, values)
-        if values.dtype.kind == "f" and not np.isfinite(values).all():
-            _refuse_any(np.isinf(values), *place, "infinite values", "set them to NaN to mask them")
-            values, blanks = np.nan_to_num(values), True
-        if whole:
-            _check_whole(raster, channel, rows, values)
-        elif values.dtype == np.float64:
-            _refuse_any(
-                np.abs(values) > _FLOAT32_MAX, *place, "values beyond float32", "rescale it"
-            )
-        total += float(values.sum(dtype=np.float64))
+    for channel, rows, strip in raster.strips():
+        start = (channel, rows.start, 0)[raster.shape[0] == 1 :]
+        values, blank = checked(raster.name, role, strip, whole=whole, start=start)
+        total, blanks = total + float(values.sum(dtype=np.float64)), blanks or blank is not None
     return Survey(total, blanks)
-
-
-def _check_whole(raster: Raster, channel: int, rows: slice, values: NDArray[Any]) -> None:
-    place = (raster, channel, rows, values)
-    way = "so it is not photon counts; give the raw counts, with any exposure or model as a map"
-    if values.dtype.kind in "if" and values.min() < 0:
-        _refuse(values < 0, *place, "negative values", way)
-    exact = 2.0**53
-    if values.dtype.kind == "f":
-        nearest = np.rint(values)
-        if not np.array_equal(nearest, values):
-            slack = np.minimum(_ROUNDING * nearest, 1e-3)
-            _refuse_any(np.abs(values - nearest) > slack, *place, "fractional values", way)
-        # Beyond this every float is whole, so the test above would pass an exposure map.
-        exact = 2.0 ** (np.finfo(values.dtype).nmant + 1)
-    if values.itemsize > 1 and float(values.max()) > exact:
-        _refuse(values > exact, *place, "values too large to be exact", way)
-
-
-def survey_map(raster: Raster, role: str) -> Survey:
-    total, blanks = 0.0, False
-    for channel, rows, values in raster.strips():
-        place = (raster, channel, rows, values)
-        if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
-            values, blanks = np.where(finite, values, 0), True
-        _refuse_any(values < 0, *place, "negative values", f"so it is no {role} map")
-        if values.dtype == np.float64:
-            _refuse_any(values > _FLOAT32_MAX, *place, "values beyond float32", "rescale it")
-        total += float(values.sum(dtype=np.float64))
-    return Survey(total, blanks)
-
-
-def _refuse_any(bad: NDArray[np.bool_], *details: Any) -> None:
-    if bad.any():
-        _refuse(bad, *details)
-
-
-def _refuse(
-    bad: NDArray[np.bool_],
-    raster: Raster,
-    channel: int,
-    rows: slice,
-    values: NDArray[Any],
-    what: str,
-    way: str,
-) -> NoReturn:
-    y, x = np.unravel_index(np.argmax(bad), bad.shape)
-    where = f"channel {channel}, " * (raster.shape[0] > 1) + f"y={rows.start + y}, x={x}"
-    joint = "," if way.startswith("so ") else ";"
-    raise InputError(f"{raster.name}: has {what} ({values[y, x]:.7g} at {where}){joint} {way}")

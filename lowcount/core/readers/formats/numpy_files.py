@@ -10,14 +10,9 @@ import numpy as np
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Content, decoding
-from lowcount.core.readers.grid.raster import (
-    Member,
-    Raster,
-    plain_raster,
-    require_numbers,
-    shape_text,
-)
+from lowcount.core.readers.grid.raster import Member, Raster, plain_raster, shape_text
 from lowcount.core.readers.raw import RawArray
+from lowcount.core.readers.values import require_numbers
 
 NPY_MAGIC = b"\x93NUMPY"
 NPZ_MAGIC = b"PK"

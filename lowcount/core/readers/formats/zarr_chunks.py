@@ -16,8 +16,8 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.locations import absolute, explained, is_url, redact
 from lowcount.core.readers.files import PIECE, decoding
-from lowcount.core.readers.grid.raster import require_numbers
 from lowcount.core.readers.raw import Decoded, most_packed
+from lowcount.core.readers.values import require_numbers
 
 _ZSTD = b"\x28\xb5\x2f\xfd"
 

@@ -12,6 +12,7 @@ from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.axis import Axis
 from lowcount.core.readers.grid.sky import Sky
 from lowcount.core.readers.raw import RawArray, Stored, as_cube
+from lowcount.core.readers.values import require_numbers
 
 if TYPE_CHECKING:
     from lowcount.core.readers.fits.hdus import Hdu
@@ -188,13 +189,6 @@ def cube_axes(
             )
         channel = rest.pop(usual)
     return channel, rest[0], rest[1]
-
-
-def require_numbers(name: str, dtype: np.dtype[Any]) -> None:
-    if dtype.hasobject:
-        raise InputError(f"{name}: holds pickled objects, which are never loaded; save numbers")
-    if dtype.kind not in "buif" or dtype.itemsize > 8:
-        raise InputError(f"{name}: holds values of type {dtype}, not real numbers")
 
 
 def plain_raster(
