@@ -1,19 +1,23 @@
 """An observation as an xarray dataset in memory."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray
 
-from lowcount.core.base.locations import Location, redact
+from lowcount.core.base.places import Location, Place
+from lowcount.core.base.storage import Storage
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.readers.source import Layer
 from lowcount.core.store.layout import DIMENSIONS, dataset_attributes, variable_attributes
 
 
-def read(path: Location, **options: Any) -> xarray.Dataset:
+def read(
+    path: Location, *, storage: Mapping[str, Any] | None = None, **options: Any
+) -> xarray.Dataset:
     """Read an image, a cube or an event list as counts on a grid.
 
     Parameters
@@ -30,7 +34,8 @@ def read(path: Location, **options: Any) -> xarray.Dataset:
     energy coordinates and the attribute `wcs`. The attributes `decisions` and `left_out` (JSON)
     say what was read and what was not.
     """
-    with open_source(path, ReadOptions.parse(options, redact(path))) as source:
+    place = Place.of(path, Storage.parse(storage or {}, "storage"))
+    with open_source(place, ReadOptions.parse(options, place.name)) as source:
         description = source.description
         variables = {}
         for name, layer in source.layers.items():

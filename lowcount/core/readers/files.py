@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import IO, Any, Protocol
 
 from lowcount.core.base.errors import InputError, LowcountError
-from lowcount.core.base.locations import absolute, explained, filesystem, is_url, redact
+from lowcount.core.base.locations import redact
+from lowcount.core.base.places import Location, Place
 from lowcount.core.readers.options import ReadOptions
 
 PIECE = 1 << 22  # bytes handled at a time
@@ -187,29 +188,30 @@ class Inflated:
         return b""
 
 
-def is_folder(location: str) -> bool:
-    if not is_url(location):
-        return Path(absolute(location)).is_dir()
-    system, path = filesystem(location)
-    if location.startswith(("http://", "https://")):  # where any address passes for a folder
-        return location.split("?")[0].rstrip("/").endswith(".zarr")
-    with explained(location):
-        return system.info(path)["type"] == "directory"
+def is_folder(location: Location) -> bool:
+    place = Place.of(location)
+    if place.is_http:  # where any address passes for a folder
+        return place.record.rstrip("/").endswith(".zarr")
+    return (
+        (place.info() or {}).get("type") == "directory"
+        if place.is_url
+        else Path(place.url).is_dir()
+    )
 
 
-def fetch(location: str, reading: Reading) -> tuple[Content, str, int]:
+def fetch(place: Place, reading: Reading) -> tuple[Content, str, int]:
     """The content of a file, with the SHA-256 and the size of its bytes as they are stored."""
-    name, digest, size = redact(location), hashlib.sha256(), 0
-    with explained(location), ExitStack() as files:
+    name, digest, size = place.name, hashlib.sha256(), 0
+    with place.explained(), ExitStack() as files:
         source: IO[bytes] | BufferedIOBase
-        if is_url(location):
-            system, remote = filesystem(location)
+        if place.is_url:
+            system, remote = place.filesystem()
             path = reading.scratch()
-            streamed = {"block_size": 0} if location.startswith(("http://", "https://")) else {}
+            streamed = {"block_size": 0} if place.is_http else {}
             source = files.enter_context(system.open(remote, "rb", **streamed))
             claimed, copy = getattr(source, "size", 0) or 0, files.enter_context(path.open("wb"))
         else:
-            path = Path(absolute(location))
+            path = Path(place.url)
             status = path.stat()
             if not stat.S_ISREG(status.st_mode):
                 raise InputError(f"{name}: is not a regular file; save it to one first")

@@ -1,12 +1,15 @@
 """Opening an observation: its counts, whatever their format, with the maps that go with them."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
+
+from numpy.typing import NDArray
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import Location, absolute, explained, redact, split_member
+from lowcount.core.base.places import Location, Place
 from lowcount.core.readers import notation
 from lowcount.core.readers.files import Content, Reading, fetch, is_folder
 from lowcount.core.readers.formats import matlab, numpy_files
@@ -41,10 +44,18 @@ def open_source(
 
     Unless `whole`, the counts may be any finite numbers, and they come as float32.
     """
+    place = Place.of(location)
     with ExitStack() as cleanup:
-        with explained(location):
-            source = _open(str(location), Reading(options, cleanup), whole)
+        with place.explained():
+            source = _open(place, Reading(options, cleanup), whole)
         yield source
+
+
+def open_arrays(arrays: Mapping[str, NDArray[Any]], *, whole: bool = True) -> Source:
+    """Counts and maps in memory, each `(channel or 1, y, x)`, checked as those of files are."""
+    rasters = {role: Raster(role, array) for role, array in arrays.items()}
+    reading = Reading(ReadOptions(), ExitStack())
+    return _assemble(rasters[COUNTS], rasters, None, reading, whole)
 
 
 @dataclass(frozen=True)
@@ -52,21 +63,21 @@ class _File:
     """An opened input, and the member of it that serves its role."""
 
     role: str
-    location: str
+    place: Place
     kind: str
     members: list[Member]
     chosen: Member
     digest: Callable[[], tuple[str, int]]
 
     def record(self) -> Input:
-        return Input(self.role, redact(absolute(self.location)), *self.digest())
+        return Input(self.role, self.place.record, *self.digest())
 
 
-def _open(location: str, reading: Reading, whole: bool) -> Source:
+def _open(place: Place, reading: Reading, whole: bool) -> Source:
     options = reading.options
-    main = _open_file(location, COUNTS, reading, options.hdu)
+    main = _open_file(place, COUNTS, reading, options.hdu)
     files = {
-        role: _open_file(given, role, reading)
+        role: _open_file(place.other(given), role, reading)
         for role in FILE_OPTIONS
         if (given := getattr(options, role))
     }
@@ -79,7 +90,17 @@ def _open(location: str, reading: Reading, whole: bool) -> Source:
             if role not in rasters and (member := _companion(main, role, reading)):
                 rasters[role] = _load_map(member, True, reading)
     counts, edges = _load_counts(main.chosen, rasters, reading)
+    source = _assemble(counts, rasters, edges, reading, whole)
+    return replace(source, inputs=tuple(file.record() for file in (main, *files.values())))
 
+
+def _assemble(
+    counts: Raster,
+    rasters: Mapping[str, Raster],
+    edges: list[float] | None,
+    reading: Reading,
+    whole: bool,
+) -> Source:
     found = survey(counts, COUNTS, whole)
     selection = select(counts, reading, edges)
     maps = {
@@ -102,31 +123,30 @@ def _open(location: str, reading: Reading, whole: bool) -> Source:
         decisions=tuple(reading.decisions),
         left_out=dict(reading.left_out),
     )
-    return Source(description, tuple(file.record() for file in (main, *files.values())), layers)
+    return Source(description, (), layers)
 
 
-def _open_file(location: str, role: str, reading: Reading, asked: str | None = None) -> _File:
-    location, bracketed = split_member(location)
+def _open_file(place: Place, role: str, reading: Reading, asked: str | None = None) -> _File:
+    place, bracketed = place.split_member()
     if bracketed:
         asked = asked or bracketed[1:-1].strip()
-    name = redact(location)
     digest: Callable[[], tuple[str, int]]
-    with explained(location):
-        if is_folder(location):
+    with place.explained():
+        if is_folder(place):
             from lowcount.core.readers.formats.zarr_stores import ZarrInput
 
-            store = ZarrInput(location, reading)
+            store = ZarrInput(place, reading)
             kind, members, digest = "Zarr", store.members(), store.digest
         else:
-            content, sha256, size = fetch(location, reading)
+            content, sha256, size = fetch(place, reading)
             kind, members = _members(content)
             digest = lambda: (sha256, size)  # noqa: E731
-    member, reason = choose(name, members, role, asked)
+    member, reason = choose(place.name, members, role, asked)
     what = "grid" if role == "like" else role
     which = f"{member.label} ({member.summary}) of" if len(members) > 1 or kind == "FITS" else ""
     subject = f"{which} the {kind} input".strip() + ("" if which else f" ({member.summary})")
     reading.decide(f"Took the {what} from {subject}{f', {reason}' if which else ''}.")
-    return _File(role, location, kind, members, member, digest)
+    return _File(role, place, kind, members, member, digest)
 
 
 def _members(content: Content) -> tuple[str, list[Member]]:
@@ -157,7 +177,7 @@ def _companion(main: _File, role: str, reading: Reading) -> Member | None:
                 reading.decide(f"Took the {role} from {member.label} of the same file.")
                 return member
             doubt = f"{member.label} is not used; to use it, set {role} to FILE[{member.label}]"
-            reading.warn(redact(main.location), doubt)
+            reading.warn(main.place.name, doubt)
     return None
 
 

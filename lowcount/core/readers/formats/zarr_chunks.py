@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import absolute, explained, is_url, redact
+from lowcount.core.base.locations import explained
+from lowcount.core.base.places import Place
 from lowcount.core.readers.files import PIECE, decoding
 from lowcount.core.readers.raw import Decoded, most_packed
 from lowcount.core.readers.values import require_numbers
@@ -35,20 +36,23 @@ class _Checked(WrapperStore[Store]):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         with explained(self._name):
-            found = await self._store.get(key, prototype, byte_range)
+            found = await super().get(key, prototype, byte_range)
         if self._check and byte_range is None:
             self._check(key, None if found is None else found.to_bytes())
         return found
 
 
-def open_root(location: str) -> Any:
-    """The array or group at `location`."""
+def open_root(place: Place) -> Any:
+    """The array or group at `place`."""
     store: Store
-    if is_url(location):
-        store = FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=True)
+    if place.is_url:
+        system, path = place.filesystem()
+        store = FsspecStore.from_mapper(
+            system.get_mapper(path), read_only=True, allowed_exceptions=(FileNotFoundError,)
+        )
     else:
-        store = LocalStore(absolute(location), read_only=True)
-    return zarr.open(_Checked(store, redact(location)), mode="r")
+        store = LocalStore(place.url, read_only=True)
+    return zarr.open(_Checked(store, place.name), mode="r")
 
 
 def checked(name: str, array: Any, complete: bool) -> Decoded:

@@ -13,7 +13,7 @@ import zarr
 
 from lowcount.core.base.dimensions import CHANNEL_NAMES, X_NAMES, Y_NAMES
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import filesystem, redact
+from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import CLAIM, FORMAT, ROOT
 from lowcount.core.readers.files import Reading, decoding
 from lowcount.core.readers.formats.zarr_chunks import checked, open_root
@@ -27,12 +27,12 @@ _DOCUMENTS = (ROOT, ".zmetadata", ".zgroup", ".zarray", ".zattrs")
 
 
 class ZarrInput:
-    def __init__(self, location: str, reading: Reading) -> None:
-        self.name, self.reading = redact(location), reading
+    def __init__(self, place: Place, reading: Reading) -> None:
+        self.name, self.reading = place.name, reading
         self._digest, self._size = hashlib.sha256(), 0
-        self._is_our_store = self._require_store(location)
+        self._is_our_store = self._require_store(place)
         with decoding(self.name, "Zarr"):
-            root = open_root(location)
+            root = open_root(place)
             self._attributes: dict[str, Any] = dict(root.attrs)
             bare = isinstance(root, zarr.Array)
             self._arrays: dict[str, Any] = {"0": root} if bare else dict(sorted(root.arrays()))
@@ -42,13 +42,12 @@ class ZarrInput:
                 f"{self.name}: is in format {self._format}; upgrade lowcount to read it"
             )
 
-    def _require_store(self, location: str) -> bool:
+    def _require_store(self, place: Place) -> bool:
         """Refuse what is no store, and say whether lowcount itself wrote this one."""
-        system, path = filesystem(location)
-        keys = (f"{path.rstrip('/')}/{document}" for document in _DOCUMENTS)
-        sizes = [system.size(key) or 0 for key in keys if system.isfile(key)]
+        found = ((place / document).info() for document in _DOCUMENTS)
+        sizes = [info.get("size") or 0 for info in found if info]
         self.reading.limit(self.name, "max_header_bytes", sum(sizes), "bytes of metadata")
-        claimed = bool(system.isfile(f"{path.rstrip('/')}/{CLAIM}"))
+        claimed = (place / CLAIM).info() is not None
         if not sizes and claimed:
             raise InputError(f"{self.name}: is unfinished; run the command that began it again")
         if not sizes:

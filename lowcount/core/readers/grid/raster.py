@@ -59,7 +59,7 @@ class Raster:
     """`(channel, y, x)` values in the file's order of channels. Blank pixels are NaN."""
 
     name: str
-    array: RawArray
+    array: RawArray | NDArray[Any]
     scaling: Scaling = Scaling()
     sky: Sky | None = None
     axis: Axis | None = None
