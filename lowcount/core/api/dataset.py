@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 import xarray
@@ -14,9 +14,36 @@ from lowcount.core.readers.options import ReadOptions
 from lowcount.core.readers.source import Layer
 from lowcount.core.store.layout import DIMENSIONS, dataset_attributes, variable_attributes
 
+Written = Any
+"""Text as on the command line, or numbers, slices, an astropy Quantity or a SkyCoord."""
+_FIELDS = ReadOptions.model_fields
+
 
 def read(
-    path: Location, *, storage: Mapping[str, Any] | None = None, **options: Any
+    path: Location,
+    *,
+    exposure: Location | None = None,
+    background: Location | None = None,
+    mask: Location | None = None,
+    like: Location | None = None,
+    hdu: str | int | None = None,
+    spectral_axis: int | None = None,
+    energy_edges: Written = None,
+    pi_to_kev: Written = None,
+    columns: Written = None,
+    pixel_size: Written = None,
+    center: Written = None,
+    width: Written = None,
+    channels: Written = None,
+    bin_channels: int = 1,
+    crop: Written = None,
+    bin_pixels: int = 1,
+    max_pixels: int = _FIELDS["max_pixels"].default,
+    max_channels: int = _FIELDS["max_channels"].default,
+    max_bytes: int = _FIELDS["max_bytes"].default,
+    max_header_bytes: int = _FIELDS["max_header_bytes"].default,
+    storage: Mapping[str, Any] | None = None,
+    **unknown: Never,  # refused with the nearest known name
 ) -> xarray.Dataset:
     """Read an image, a cube or an event list as counts on a grid.
 
@@ -24,9 +51,20 @@ def read(
     ----------
     path
         A path or URL of a FITS, `.npy`, `.npz`, `.mat` or Zarr input.
-    **options
-        `hdu`, `spectral_axis`, `like`, `energy_edges`, `exposure`, `background`, `mask` and the
-        other reading options of `lowcount ingest --help`. Energies and angles may be Quantities.
+    exposure, background, mask
+        Files of maps. The background is in counts, and the mask is 0 where pixels are ignored.
+    hdu, spectral_axis
+        The HDU or variable to read, and the axis of its channels, counted as NumPy does.
+    energy_edges, pi_to_kev, columns
+        Bins like `"0.5,2,7 keV"`; the slope and offset of PI; an event list's columns, `"X,Y,PI"`.
+    like, pixel_size, center, width
+        The grid for events: that of a file, or like `"4 arcsec"`, `"83.6,22"` and `"10 arcmin"`.
+    channels, crop, bin_channels, bin_pixels
+        What to keep, like `"10:200"` and `"0:256,0:128"`, and how many neighbours to add up.
+    max_pixels, max_channels, max_bytes, max_header_bytes
+        Limits on a plane, a cube, an expanded file and its headers.
+    storage
+        How to reach an object store: `anonymous`, `endpoint`, `profile` or `credentials`.
 
     Returns
     -------
@@ -35,6 +73,14 @@ def read(
     say what was read and what was not.
     """
     place = Place.of(path, Storage.parse(storage or {}, "storage"))
+    options = {
+        **{"exposure": exposure, "background": background, "mask": mask, "like": like, "hdu": hdu},
+        **{"spectral_axis": spectral_axis, "energy_edges": energy_edges, "pi_to_kev": pi_to_kev},
+        **{"columns": columns, "pixel_size": pixel_size, "center": center, "width": width},
+        **{"channels": channels, "bin_channels": bin_channels, "bin_pixels": bin_pixels},
+        **{"crop": crop, "max_pixels": max_pixels, "max_channels": max_channels},
+        **{"max_bytes": max_bytes, "max_header_bytes": max_header_bytes, **unknown},
+    }
     with open_source(place, ReadOptions.parse(options, place.name)) as source:
         description = source.description
         variables = {}

@@ -62,13 +62,13 @@ class ReadOptions(Options):
     """Pixels to keep, as X0:X1,Y0:Y1, counted from 0 and without X1 and Y1."""
     bin_pixels: int = Field(default=1, ge=1)
     """Add up squares of this many pixels a side."""
-    max_pixels: int = Field(1 << 28, ge=1)
+    max_pixels: int = Field(default=1 << 28, ge=1)
     """Refuse a plane with more pixels than this."""
-    max_channels: int = Field(1 << 16, ge=1)
+    max_channels: int = Field(default=1 << 16, ge=1)
     """Refuse a cube with more channels than this."""
-    max_bytes: int = Field(1 << 36, ge=1)
+    max_bytes: int = Field(default=1 << 36, ge=1)
     """Refuse a file or an array that is larger than this when expanded."""
-    max_header_bytes: int = Field(1 << 24, ge=1)
+    max_header_bytes: int = Field(default=1 << 24, ge=1)
     """Refuse a file whose headers together are larger than this."""
 
     @field_validator(*FILE_OPTIONS, "hdu", mode="before")

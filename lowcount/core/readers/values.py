@@ -39,7 +39,7 @@ def checked(
     def refuse(bad: NDArray[np.bool_], what: str, way: str) -> None:
         if bad.any():
             at = np.unravel_index(np.argmax(bad), bad.shape)
-            index = np.add(start, (0, *at)[-len(start) :]) if start else at
+            index = np.add(start, np.array([0, *at])[-len(start) :]) if start else at
             axes = zip(("x=", "y=", "channel "), index[::-1], strict=False)
             where = ", ".join([f"{axis}{number}" for axis, number in axes][::-1])
             raise InputError(f"{name}: has {what} ({values[at]:.7g}{where and ' at '}{where}){way}")

@@ -1,6 +1,7 @@
 """Writing a result as one FITS file, in the layout that gammapy reads (GADF's WCS maps)."""
 
 import gzip
+import io
 import json
 import re
 import zlib
@@ -18,15 +19,12 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import PIECE
 from lowcount.core.readers.fits.hdus import ALL_ONES, BLOCK, ones_complement_sum
 from lowcount.core.readers.fits.header import IDENTIFYING, Header
-from lowcount.core.readers.grid.sky import image_sky
 
 if TYPE_CHECKING:
     import xarray
 
 MAPS = ("intensity", "flux", "error", "significance", "counts", "exposure", "background", "mask")
 BANDS = "BANDS"
-_BITPIX = {"u1": 8, "i4": 32, "i8": 64, "f4": -32}
-_LINE = 72  # characters in a HISTORY card
 _CELL = 2048  # characters in a row of the provenance; CFITSIO refuses very wide text
 _DATE = re.compile(r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(T\d\d:[0-5]\d:[0-6]\d(\.\d+)?)?")
 _PUNCTUATION = {*range(0x3A, 0x41), *range(0x5B, 0x61)}  # which a CHECKSUM avoids
@@ -44,12 +42,12 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
         raise InputError(f"{path.name}: the dataset has no maps of channel, y and x to export")
     axis = _axis_name(dataset)
     is_cube = axis is not None or dataset.sizes.get("channel", 1) > 1
-    table, link = _bands(dataset, axis) if is_cube else (None, {})
+    bands, link = _bands(dataset, axis) if is_cube else (None, {})
     shared = _identity(dataset.attrs.get("keywords", {}))
     if text := dataset.attrs.get("wcs"):
-        sky = image_sky(Header.from_text(path.name, text))
         # WCSAXES is left out, since the channels are an axis too, which the table describes.
-        shared |= {key: v for key, v in (sky.cards() if sky else {}).items() if key != "WCSAXES"}
+        cards = Header.from_text(path.name, text).cards
+        shared |= {key: value for key, value in cards.items() if not key.startswith("WCSAXES")}
     with path.open("wb") as file:
         for name in names:
             variable = dataset[name].variable
@@ -64,8 +62,10 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
                 header.update(_fingerprint(dataset.attrs))
                 _add_history(header, dataset.attrs)
             _write_hdu(file, header, (slab.astype(dtype).tobytes() for slab in _slabs(variable)))
-        for header, rows in filter(None, (table, _provenance(dataset.attrs))):
-            _write_hdu(file, header, iter([rows.tobytes()]))
+        tables = io.BytesIO()
+        hdus = [fits.PrimaryHDU(), *filter(None, (bands, _provenance(dataset.attrs)))]
+        fits.HDUList(hdus).writeto(tables, checksum=True)
+        file.write(tables.getvalue()[BLOCK:])  # without the empty primary HDU
 
 
 def is_intact(file: IO[bytes]) -> bool:
@@ -87,12 +87,9 @@ def _stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def _image_header(name: str, first: bool, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Any:
-    cards: Cards = {"SIMPLE": True} if first else {"XTENSION": "IMAGE"}
-    cards |= {"BITPIX": _BITPIX[dtype.str[1:]], "NAXIS": len(shape)}
-    cards |= {f"NAXIS{n}": size for n, size in enumerate(shape[::-1], 1)}
-    cards |= {"EXTEND": True} if first else {"PCOUNT": 0, "GCOUNT": 1}
-    cards |= {"EXTNAME": name.upper(), "CREATOR": f"lowcount {__version__}", "LONGSTRN": "OGIP 1.0"}
-    return fits.Header(list(cards.items()))
+    hdu = (fits.PrimaryHDU if first else fits.ImageHDU)(np.broadcast_to(dtype.type(0), shape))
+    hdu.header.update(EXTNAME=name.upper(), CREATOR=f"lowcount {__version__}", LONGSTRN="OGIP 1.0")
+    return hdu.header
 
 
 def _slabs(variable: "xarray.Variable") -> Iterator[NDArray[Any]]:
@@ -112,7 +109,7 @@ def _axis_name(dataset: "xarray.Dataset") -> str | None:
     return "energy" if "energy" in names else min(set(names) - {"channel"}, key=len, default=None)
 
 
-def _bands(dataset: "xarray.Dataset", axis: str | None) -> tuple[tuple[Any, NDArray[Any]], Cards]:
+def _bands(dataset: "xarray.Dataset", axis: str | None) -> tuple[Any, Cards]:
     """The table of the channels, and the cards by which a cube refers to it."""
     size = dataset.sizes["channel"]
     columns: dict[str, tuple[NDArray[Any], str | None]] = {"CHANNEL": (np.arange(size), None)}
@@ -129,20 +126,18 @@ def _bands(dataset: "xarray.Dataset", axis: str | None) -> tuple[tuple[Any, NDAr
     for key, variable in dataset.data_vars.items():
         if variable.dims == ("channel",) and variable.dtype.kind in "iuf":
             columns[str(key).upper()] = (variable.values, _unit(variable.attrs.get("units")))
-    rows = np.rec.fromarrays(
-        [values for values, _ in columns.values()],
-        dtype=[(name, ">i4" if name == "CHANNEL" else ">f8") for name in columns],
-    )
-    header = _table_header(BANDS, rows, {name: unit for name, (_, unit) in columns.items()})
+    fields = [
+        fits.Column(name, "J" if name == "CHANNEL" else "D", unit, array=values)
+        for name, (values, unit) in columns.items()
+    ]
     link = {"AXCOLS1": ",".join(described), "INTERP1": spacing}
-    header.update(link)
     cards: Cards = {**link, "BANDSHDU": BANDS}
     if dataset.attrs.get("wcs"):  # a WCS must describe every axis; this one counts the table's rows
         cards |= {"CTYPE3": "CHANNEL", "CRPIX3": 1.0, "CRVAL3": 0.0, "CDELT3": 1.0}
-    return (header, rows), cards
+    return fits.BinTableHDU.from_columns(fields, fits.Header(link), name=BANDS), cards
 
 
-def _provenance(attributes: Mapping[str, Any]) -> tuple[Any, NDArray[Any]] | None:
+def _provenance(attributes: Mapping[str, Any]) -> Any:
     """The provenance as JSON, cut into rows. JSON's own escapes make it ASCII without loss."""
     if "provenance" not in attributes:
         return None
@@ -150,21 +145,8 @@ def _provenance(attributes: Mapping[str, Any]) -> tuple[Any, NDArray[Any]] | Non
     # Readers strip the blanks that end a cell, so no row ends on one.
     text = text.replace("\x7f", "\\u007f").replace("  ", " \\u0020")
     parts = re.findall(rf".{{0,{_CELL - 1}}}\S", text)
-    rows = np.array([(part,) for part in parts], dtype=[("JSON", f"S{max(map(len, parts))}")])
-    return _table_header("PROVENANCE", rows, {}), rows
-
-
-def _table_header(name: str, rows: NDArray[Any], unit_of: Mapping[str, str | None]) -> Any:
-    labels = rows.dtype.names or ()
-    cards: Cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2}
-    cards |= {"NAXIS1": rows.itemsize, "NAXIS2": len(rows), "PCOUNT": 0, "GCOUNT": 1}
-    cards["TFIELDS"] = len(labels)
-    for n, label in enumerate(labels, 1):
-        kind = rows.dtype[label]
-        form = {"i": "J", "f": "D", "S": f"{kind.itemsize}A"}[kind.kind]
-        cards |= {f"TTYPE{n}": label, f"TFORM{n}": form}
-        cards |= {f"TUNIT{n}": unit_of[label]} if unit_of.get(label) else {}
-    return fits.Header([*cards.items(), ("EXTNAME", name), ("LONGSTRN", "OGIP 1.0")])
+    column = fits.Column("JSON", f"{max(map(len, parts))}A", array=parts)
+    return fits.BinTableHDU.from_columns([column], name="PROVENANCE")
 
 
 def _identity(keywords: Any) -> Cards:
@@ -189,8 +171,7 @@ def _fingerprint(attributes: Mapping[str, Any]) -> Cards:
 def _add_history(header: Any, attributes: Mapping[str, Any]) -> None:
     for key, attribute in (("HISTORY", "history"), ("COMMENT", "references")):
         for line in map(_ascii, str(attributes.get(attribute, "")).splitlines()):
-            for start in range(0, len(line), _LINE):
-                header.append((key, line[start : start + _LINE]), bottom=True)
+            header.append((key, line), bottom=True)
 
 
 def _unit(text: Any) -> str | None:

@@ -29,8 +29,9 @@ from lowcount.core.readers.files import PIECE, Reading
 from lowcount.core.readers.fits.hdus import Hdu
 from lowcount.core.readers.fits.table import Table
 from lowcount.core.readers.grid.axis import Axis
+from lowcount.core.readers.grid.frames import GALACTIC, Pair, Values
 from lowcount.core.readers.grid.raster import Raster
-from lowcount.core.readers.grid.sky import GALACTIC, Pair, Values, grid_text
+from lowcount.core.readers.grid.sky import grid_text
 from lowcount.core.readers.raw import RawArray
 
 SAMPLE = 1 << 16  # events from which the defaults are judged

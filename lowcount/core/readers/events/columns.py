@@ -12,17 +12,16 @@ from lowcount.core.readers import notation
 from lowcount.core.readers.files import Reading
 from lowcount.core.readers.fits.header import Header
 from lowcount.core.readers.fits.table import Column, Table
-from lowcount.core.readers.grid.sky import (
+from lowcount.core.readers.fits.wcs import frame_cards, image_sky
+from lowcount.core.readers.grid.frames import (
     GALACTIC,
     LATITUDE,
     Frame,
     Pair,
-    Sky,
     Values,
     equatorial_frame,
-    frame_cards,
-    image_sky,
 )
+from lowcount.core.readers.grid.sky import Sky
 from lowcount.core.readers.instruments import Gain, gain_of, kev_per
 
 _EQUATORIAL, _GALACTIC = (("RA", "DEC"),), (("L", "B"), ("GLON", "GLAT"))
@@ -132,7 +131,8 @@ def _positions(table: Table, first: Column, second: Column) -> Positions:
     if re.search(r"(^|_)RA($|_)|^L$|GLON", name) and (in_angles or not first.unit):
         if odd := [c for c in columns if c.unit and c.unit.lower() not in notation.DEGREES]:
             raise InputError(f"{table.name}: the unit {odd[0].unit!r} of {odd[0].name} is no angle")
-        frame = equatorial_frame(_frame_cards(table)) if "RA" in name else GALACTIC
+        system = map(_frame_cards(table).get, ("RADESYS", "EQUINOX"))
+        frame = equatorial_frame(*system) if "RA" in name else GALACTIC
         degrees = tuple(notation.DEGREES[column.unit.lower() or "deg"] for column in columns)
         return Positions(columns, ((-360, 360.0001), (-90, 90)), frame=frame, degrees=degrees)
     if name in ("RA", "L", "GLON"):
@@ -172,7 +172,7 @@ def _as_image_header(table: Table, columns: tuple[Column, Column]) -> Header:
         if own in header
     }
     label = f"{table.name} (columns {columns[0].name} and {columns[1].name})"
-    return Header(label, "", _frame_cards(table) | values)
+    return Header(label, _frame_cards(table) | values)
 
 
 def energy_choice(table: Table, reading: Reading) -> Energies | str:

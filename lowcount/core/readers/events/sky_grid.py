@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from lowcount.core.base.errors import InputError
 from lowcount.core.readers import notation
 from lowcount.core.readers.events.columns import Positions
+from lowcount.core.readers.grid.frames import EQUATORIAL, GALACTIC, Pair, Values
 from lowcount.core.readers.grid.raster import Raster
-from lowcount.core.readers.grid.sky import EQUATORIAL, GALACTIC, Pair, Sky, Values, grid_text
+from lowcount.core.readers.grid.sky import Sky, grid_text
 from lowcount.core.readers.options import ReadOptions
 
 SIDES = (256, 512)  # the least and the most pixels that a default grid aims at, on its long side

@@ -1,13 +1,17 @@
 """The third axis of a FITS cube, from a table beside it or else from its WCS."""
 
 import re
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from astropy.wcs import WCS
 
 from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import decoding
 from lowcount.core.readers.fits.hdus import Hdu
-from lowcount.core.readers.fits.table import Column, Table
+from lowcount.core.readers.fits.wcs import axis_cards
 from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
 from lowcount.core.readers.instruments import gain_of, is_fermi, kev_per
 
@@ -70,36 +74,41 @@ def channel_axis(hdu: Hdu, hdus: Sequence[Hdu], number: int | None, size: int) -
 
 
 def _tabulated(hdu: Hdu, image: Hdu, number: int | None, at_edges: bool) -> Axis | None:
-    if hdu.kind != "BINTABLE":
-        hdu.content.reading.warn(hdu.content.name, f"the text table {hdu.extname} is not read")
-        return None
-    hdu.verify()
-    table = Table(hdu)
+    name, table = hdu.content.name, hdu.small_table()
+    numeric = {
+        column.name.upper(): column
+        for column in table.columns
+        if table.data[column.name].ndim == 1 and table.data[column.name].dtype.kind in "iuf"
+    }
+    find = numeric.get
 
-    def in_kev(column: Column) -> Values:
-        unit = column.unit or _SHARED_TABLES.get(hdu.extname, "")
+    def whole(column: Any) -> Values:
+        return np.array(table.data[column.name], float)
+
+    def in_kev(column: Any) -> Values:
+        unit = str(column.unit or "") or _SHARED_TABLES.get(hdu.extname, "")
         if (factor := kev_per(unit, image.identity())) is None:
             raise InputError(
-                f"{table.name}: the unit {unit!r} of {column.name} in {hdu.extname} is not an "
-                f"energy; set TUNIT{column.number}"
+                f"{name}: the unit {unit!r} of {column.name} in {hdu.extname} is not an "
+                f"energy; set TUNIT{table.columns.names.index(column.name) + 1}"
             )
-        return table.whole(column) * factor
+        return whole(column) * factor
 
     # GADF names the columns of each axis after the two of the sky.
     named = image.header.text(f"AXCOLS{(number or 3) - 2}").upper().replace(" ", "").split(",")
-    columns = [column for label in named if label and (column := table.find(label))]
+    columns = [column for label in named if label and (column := find(label))]
     if named == ["CHANNEL"]:  # plain numbers say nothing
         return None
     if columns and not re.match(r"E_|ENERG", columns[0].name.upper()):
-        values = [table.whole(column) for column in columns[:2]]
+        values = [whole(column) for column in columns[:2]]
         label = re.sub(r"_(MIN|LO)$", "", columns[0].name, flags=re.IGNORECASE)
-        given = table.find(label)
-        centres = table.whole(given) if given else np.mean(values, axis=0)
+        given = find(label.upper())
+        centres = whole(given) if given else np.mean(values, axis=0)
         bounds = values if len(values) == 2 else []
-        return Axis.other(label, columns[0].unit or None, centres, *bounds)
-    centre = table.find("ENERGY", "ENERGY_TRUE")
+        return Axis.other(label, str(columns[0].unit or "") or None, centres, *bounds)
+    centre = find("ENERGY") or find("ENERGY_TRUE")
     for pair in [named] if len(columns) == 2 else [] if columns else _BOUNDS:
-        low, high = table.find(pair[0]), table.find(pair[1])
+        low, high = find(pair[0]), find(pair[1])
         if low and high:
             axis = Axis.energy(in_kev(low), in_kev(high))
             assert axis.low is not None
@@ -112,23 +121,22 @@ def _tabulated(hdu: Hdu, image: Hdu, number: int | None, at_edges: bool) -> Axis
             return Axis.energy(axis.low, axis.high, given_centres) if inside else axis
     centre = columns[0] if columns else centre
     if centre is None and hdu.extname in ("EBOUNDS", "ENERGIES"):
-        raise InputError(f"{table.name}: its table {hdu.extname} has no column of energies")
+        raise InputError(f"{name}: its table {hdu.extname} has no column of energies")
     return Axis(ENERGY, "keV", in_kev(centre)) if centre and not at_edges else None
 
 
 def _from_wcs(hdu: Hdu, n: int, size: int) -> Axis | None:
     header, reading, keywords = hdu.header, hdu.content.reading, hdu.identity()
     kind, system = axis_type(hdu, n), _system(hdu, n)
-    if not any(f"{key}{system}" in header for key in (f"CRVAL{n}", f"CDELT{n}", f"CD{n}_{n}")):
+    cards = axis_cards(header, [n], system)
+    if not cards.keys() & {"CRVAL1", "CDELT1", "CD1_1"}:
         return None
-    step = header.number(f"CDELT{n}{system}", 1) * header.number(f"PC{n}_{n}{system}", 1)
-    if f"PC{n}_{n}{system}" not in header:
-        step = header.number(f"CD{n}_{n}{system}", step)
-    value = header.number(f"CRVAL{n}{system}", 0)
-    unit = header.text(f"CUNIT{n}{system}") or header.text(f"CUNIT{n}P")
-    # Edges and centres in turn, from the outer edge of the first channel.
-    offsets = step * (np.arange(1, 2 * size + 2) / 2 - header.number(f"CRPIX{n}{system}", 0))
-    world = value * np.exp(offsets / value) if kind.endswith("-LOG") else value + offsets
+    unit = cards.pop("CUNIT1", "") or header.text(f"CUNIT{n}P")
+    # Under a neutral name the values keep their unit, which need not be one that wcslib knows.
+    cards["CTYPE1"] = "AXIS-LOG" if kind.endswith("-LOG") else ""
+    with decoding(header.name, f"FITS: axis {n}"), warnings.catch_warnings(action="ignore"):
+        # Edges and centres in turn, from the outer edge of the first channel.
+        (world,) = WCS(cards, fix=False).all_pix2world(np.arange(1, 2 * size + 2) / 2, 1)
     centres, first, second = world[1::2], world[:-1:2], world[2::2]
 
     if re.search(r"-(TAB|\w2\w|GR[AI])$", kind):

@@ -6,14 +6,17 @@ repairs what it can without telling, and only warns of a cut file.
 
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.readers.files import PIECE, Content, Truncated
+from lowcount.core.readers.files import PIECE, Content, Truncated, decoding
 from lowcount.core.readers.fits.header import CARD, Header
 
 BLOCK = 2880
@@ -87,6 +90,19 @@ class Hdu:
 
     def identity(self) -> dict[str, str | int | float]:
         return self.primary.identity() | self.header.identity()
+
+    def small_table(self) -> Any:
+        """The HDU as astropy's table, all in memory. It counts as headers do towards the limits."""
+        name, kind = self.content.name, fits.TableHDU if self.kind == "TABLE" else fits.BinTableHDU
+        self.content.reading.limit(name, "max_header_bytes", self.size, f"bytes in {self.extname}")
+        self.verify()
+        with decoding(name, "FITS"), warnings.catch_warnings(action="ignore"):
+            table = kind.fromstring(self.content.read(self.start, self.end - self.start))
+            if table.data.itemsize != self.header.count("NAXIS1"):
+                raise self.header.damaged("NAXIS1")
+            for column in table.columns.names:  # astropy converts a column when it is first used
+                table.data.field(column)
+        return table
 
     def verify(self) -> None:
         """Check the data against the header's account of them, before they are used."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -15,25 +16,24 @@ IDENTIFYING = (
     *("OBS_ID", "DATE-OBS", "DATE-END", "EXPOSURE", "LIVETIME", "ONTIME"),
     *("RA_OBJ", "DEC_OBJ", "RA_PNT", "DEC_PNT"),
 )
+_NO_SPACE = re.compile(r"^([^=]{8}=)(\S)")  # some writers leave it out
 _UNPRINTABLE = re.compile(r"[^ -~]")
 
 
 class Header:
-    def __init__(self, name: str, text: str, values: Mapping[str, Any] | None = None) -> None:
-        """From the `text` of its cards, or from `values` that are already parsed."""
+    """An `astropy.io.fits.Header`, read with checks whose refusals name the file."""
+
+    def __init__(self, name: str, cards: str | Mapping[str, Any]) -> None:
+        """From values, or from the text of a file."""
         self.name = name
-        self._values = dict(values or {})
-        self._cards: dict[str, str] = dict.fromkeys(self._values, "")
-        text, last = _UNPRINTABLE.sub("?", text), None
-        for start in range(0, len(text), CARD):
-            card = text[start : start + CARD]
-            key = card[:8].strip().upper()
-            if key == "CONTINUE" and last:
-                self._cards[last] += card
-            elif key not in self._cards:
-                self._cards[key], last = card, key
+        with warnings.catch_warnings(action="ignore"):
+            if isinstance(cards, str):
+                text = _UNPRINTABLE.sub("?", cards)
+                lines = (text[at : at + CARD] for at in range(0, len(text), CARD))
+                text = "".join(_NO_SPACE.sub(r"\1 \2", line)[:CARD] for line in lines)
+                self.cards = fits.Header.fromstring(text)
             else:
-                last = None
+                self.cards = fits.Header(cards)
 
     @classmethod
     def from_text(cls, name: str, text: str) -> "Header":
@@ -42,30 +42,20 @@ class Header:
         return cls(name, text if len(lines) == 1 else "".join(line.ljust(CARD) for line in lines))
 
     def __contains__(self, key: str) -> bool:
-        return key in self._cards
+        return key in self.cards
 
     def keys(self) -> Iterable[str]:
-        return self._cards.keys()
+        return self.cards.keys()
 
     def get(self, key: str, default: Any = None) -> Any:
-        if key not in self._cards:
-            return default
-        if key not in self._values:
-            card = self._cards[key]
-            try:
-                if card[8:9] != "=":
-                    raise ValueError
-                if card[9:10] != " ":  # some writers leave out the space
-                    card = f"{card[:9]} {card[9 : CARD - 1]}{card[CARD:]}"
-                self._values[key] = fits.Card.fromstring(card).rawvalue
-            except (fits.VerifyError, ValueError):
-                raise self.damaged(key) from None
-        value = self._values[key]
+        try:
+            value = self.cards.cards[key].rawvalue if key in self else default
+        except (fits.VerifyError, ValueError):
+            raise self.damaged(key) from None
         return default if isinstance(value, fits.card.Undefined) else value
 
     def damaged(self, key: str) -> InputError:
-        card = " ".join(self._cards.get(key, "")[:CARD].split())[:50]
-        fault = f"the card {card!r} is not valid" if card else f"{key} is missing"
+        fault = f"the card {key} is not valid" if key in self else f"{key} is missing"
         return InputError(f"{self.name}: has a damaged FITS header: {fault}")
 
     def text(self, key: str) -> str:

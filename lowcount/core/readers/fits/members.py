@@ -14,8 +14,9 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Content, Truncated, decoding
 from lowcount.core.readers.fits.axis import ENERGY_TYPE, axis_type, channel_axis
 from lowcount.core.readers.fits.hdus import Hdu, scan
+from lowcount.core.readers.fits.wcs import image_sky
+from lowcount.core.readers.grid.frames import LATITUDE, LONGITUDE
 from lowcount.core.readers.grid.raster import Member, Raster, Scaling, cube_axes, shape_text
-from lowcount.core.readers.grid.sky import LATITUDE, LONGITUDE, image_sky
 from lowcount.core.readers.raw import Decoded, RawArray, Stored, as_cube, most_packed
 
 _EVENT_TABLES = ("EVENTS", "STDEVT", "EVT")

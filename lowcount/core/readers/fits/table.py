@@ -73,10 +73,6 @@ class Table:
                 ]
             yield piece
 
-    def whole(self, column: Column) -> Values:
-        """All of a column of a small table."""
-        return np.concatenate([values for (values,) in self.pieces([column])])
-
     def _scaling(self, column: Column) -> Scaling:
         n, number = column.number, self.header.number
         has_null = f"TNULL{n}" in self.header and column.dtype.kind != "f"

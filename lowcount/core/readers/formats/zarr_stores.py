@@ -16,10 +16,13 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import CLAIM, FORMAT, ROOT
 from lowcount.core.readers.files import Reading, decoding
+from lowcount.core.readers.fits.header import Header
+from lowcount.core.readers.fits.wcs import image_sky
+from lowcount.core.readers.formats.cf import decoder
+from lowcount.core.readers.formats.wcs_digest import digested_cards
 from lowcount.core.readers.formats.zarr_chunks import checked, open_root
 from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
-from lowcount.core.readers.grid.raster import Member, Raster, Scaling, cube_axes
-from lowcount.core.readers.grid.sky import Sky, image_sky
+from lowcount.core.readers.grid.raster import Member, Raster, cube_axes
 from lowcount.core.readers.instruments import kev_per
 from lowcount.core.readers.raw import Decoded, as_cube
 
@@ -87,8 +90,8 @@ class ZarrInput:
             raster = Raster(
                 self.name,
                 cube,
-                _scaling(array),
-                self._sky(),
+                _decoder(array),
+                image_sky(header) if (header := self._header()) else None,
                 self._axis(array, dimensions[axes[0]])
                 if dimensions and axes[0] is not None
                 else None,
@@ -102,15 +105,11 @@ class ZarrInput:
         # lowcount stores every chunk, and a lost one would read as a sky without photons.
         return checked(self.name, array, complete=self._is_our_store)
 
-    def _sky(self) -> Sky | None:
+    def _header(self) -> Header | None:
         text = self._attributes.get("wcs")
-        if not text:
-            return None
-        if not isinstance(text, str):
+        if text and not isinstance(text, str):
             raise InputError(f"{self.name}: its attribute wcs is not the text of a FITS header")
-        from lowcount.core.readers.fits.header import Header
-
-        return image_sky(Header.from_text(self.name, text))
+        return Header.from_text(self.name, text) if text else None
 
     def _keywords(self) -> dict[str, str | int | float]:
         keywords = self._attributes.get("keywords") or {}
@@ -138,7 +137,7 @@ class ZarrInput:
             stored, unit = self._stored(along[label]), str(along[label].attrs.get("units", "keV"))
             if (factor := kev_per(unit, {}) if in_kev else 1) is None:
                 raise InputError(f"{self.name}: the unit {unit!r} of {label} is not an energy")
-            return _scaling(along[label])(stored[(slice(0, size),)]).astype(float) * factor
+            return _decoder(along[label])(stored[(slice(0, size),)]).astype(float) * factor
 
         centres = values(ENERGY, True) if ENERGY in along else None
         if {"energy_min", "energy_max"} <= along.keys():
@@ -158,7 +157,7 @@ class ZarrInput:
     def _record(self, raster: Raster) -> None:
         facts = [
             raster.shape,
-            raster.sky and raster.sky.cards(),
+            digested_cards(header) if (header := self._header()) else None,
             raster.axis and raster.axis.coordinates(),
             raster.unit,
             raster.keywords,
@@ -179,16 +178,11 @@ def _dimensions(array: Any) -> list[str]:
     )
 
 
-def _scaling(array: Any) -> Scaling:
-    """The CF encoding that xarray may have applied."""
-    attributes = array.attrs
-    blank = attributes.get("_FillValue", attributes.get("missing_value"))
-    if isinstance(blank, str):  # xarray writes a float as the Base64 of its bytes
-        (blank,) = struct.unpack("<d", base64.b64decode(blank))
+def _decoder(array: Any) -> Any:
+    attributes = dict(array.attrs)
+    if isinstance(blank := attributes.get("_FillValue"), str):  # the Base64 of a float's bytes
+        (attributes["_FillValue"],) = struct.unpack("<d", base64.b64decode(blank))
     # In format 2 xarray uses Zarr's own fill value. Zarr's default of 0 is a count all the same.
-    if blank is None and "_ARRAY_DIMENSIONS" in attributes and array.dtype.kind != "b":
-        blank = array.fill_value or None
-    blank = None if blank is None or math.isnan(blank) else float(blank)
-    return Scaling(
-        float(attributes.get("scale_factor", 1)), float(attributes.get("add_offset", 0)), blank
-    )
+    if "_ARRAY_DIMENSIONS" in attributes and array.dtype.kind != "b" and array.fill_value:
+        attributes.setdefault("_FillValue", array.fill_value)
+    return decoder(attributes, array.dtype)

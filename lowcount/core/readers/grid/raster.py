@@ -47,10 +47,13 @@ class Scaling:
             return stored.astype(unsigned) ^ unsigned.type(self.zero)
         with np.errstate(over="ignore", invalid="ignore"):
             values = stored.astype(np.float64) * self.scale + self.zero
-        # What should cancel to 0 leaves the rounding error of the header's decimals.
-        values[np.abs(values) < min(1e-12 * abs(self.zero), 1e-3 * abs(self.scale))] = 0
         if self.blank is not None:
             values[stored == self.blank] = np.nan
+        return self.without_rounding(values)
+
+    def without_rounding(self, values: NDArray[Any]) -> NDArray[Any]:
+        """What should cancel to 0 leaves the rounding error of the header's decimals."""
+        values[np.abs(values) < min(1e-12 * abs(self.zero), 1e-3 * abs(self.scale))] = 0
         return values
 
 
@@ -60,7 +63,7 @@ class Raster:
 
     name: str
     array: RawArray | NDArray[Any]
-    scaling: Scaling = Scaling()
+    scaling: Callable[[NDArray[Any]], NDArray[Any]] = field(default_factory=Scaling)
     sky: Sky | None = None
     axis: Axis | None = None
     unit: str | None = None

@@ -11,6 +11,7 @@ import scipy.io
 import scipy.sparse
 import xarray as xr
 import zarr
+from astropy.io import fits
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
@@ -252,3 +253,19 @@ def test_urls(tmp_path):
     assert_array_equal(found.counts, CUBE)
     assert [file.role for file in found.inputs] == ["counts", "exposure"]
     assert refusal(f"{folder}/c.npy?key=secret") == f"{folder}/c.npy: no such file"
+
+
+@pytest.mark.parametrize(
+    ("cards", "digest"),
+    [
+        ({"CROTA2": 23.0, "EQUINOX": 2000.0}, "54c12049f7d1cf25"),
+        ({"CUNIT1": "arcsec", "CUNIT2": "arcsec", "PC1_2": 0.1, "LTV1": 3.0}, "f5e6dd915ca0d2dc"),
+    ],
+)
+def test_a_zarr_digest_is_that_of_release_0_1(tmp_path, cards, digest):
+    """Or results that were made from such a store would no longer count as done."""
+    attributes = {"wcs": fits.Header(SKY | cards).tostring()}
+    dataset = xr.Dataset({"counts": (("y", "x"), np.eye(4))}, attrs=attributes)
+    encoding = {"counts": {"dtype": "i2", "_FillValue": -1}}
+    dataset.to_zarr(tmp_path / "a", consolidated=False, encoding=encoding)
+    assert read(tmp_path / "a").inputs[0].sha256[:16] == digest
