@@ -1,20 +1,42 @@
 """Denoising arrays in memory, by the same plan and to the same numbers as a stored run."""
 
-import sys
-from typing import Any
+import warnings
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lowcount.core.base.errors import InputError
+from lowcount.core.api.given import as_cubes, is_labelled
+from lowcount.core.base.progress import display, tracked
 from lowcount.core.base.threads import in_threads
 from lowcount.core.methods.observation import Floats
+from lowcount.core.readers.opening import open_arrays
+from lowcount.core.readers.source import Source
 from lowcount.core.run.execution import Execution
+from lowcount.core.run.slabs import layer_chunks, slabs, take_census
+from lowcount.core.tiling.background import warnings_of
 from lowcount.core.tiling.plan import Block, Box
 from lowcount.core.tiling.recipe import Recipe
 from lowcount.core.tiling.tiles import Maps, TileJob, method_of, plan_for, stitch
 
+if TYPE_CHECKING:
+    from xarray import DataArray
 
+
+@overload
+def denoise(
+    counts: "DataArray", method: str = ..., *, exposure: ArrayLike | None = ...,
+    background: ArrayLike | None = ..., mask: ArrayLike | None = ...,
+    background_scale: float | None = ..., seed: int = ..., tile: int = ...,
+    workers: int | None = ..., block_channels: int | None = ..., **options: Any,
+) -> "DataArray": ...  # fmt: skip
+@overload
+def denoise(
+    counts: ArrayLike, method: str = ..., *, exposure: ArrayLike | None = ...,
+    background: ArrayLike | None = ..., mask: ArrayLike | None = ...,
+    background_scale: float | None = ..., seed: int = ..., tile: int = ...,
+    workers: int | None = ..., block_channels: int | None = ..., **options: Any,
+) -> Floats: ...  # fmt: skip
 def denoise(
     counts: ArrayLike,
     method: str = "auto",
@@ -22,6 +44,7 @@ def denoise(
     exposure: ArrayLike | None = None,
     background: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    background_scale: float | None = None,
     seed: int = 0,
     tile: int = Recipe.model_fields["tile"].default,
     workers: int | None = None,
@@ -30,7 +53,8 @@ def denoise(
 ) -> Any:
     """Estimate the expected counts behind a photon-count image or cube.
 
-    The counts are taken as Poisson with mean `exposure * flux + background`.
+    The counts are taken as Poisson with mean `exposure * flux + background_scale * background`.
+    `estimate` also returns the flux, errors, significance and scores.
 
     Parameters
     ----------
@@ -41,6 +65,9 @@ def denoise(
     exposure, background, mask
         Maps of the counts' shape, or `(y, x)` for all channels. Exposure is in any unit,
         background in counts, and the mask is true where a pixel was observed.
+    background_scale
+        Fix the factor on the background; 1 takes it as given. By default it is fitted for each
+        channel, up to 1, with a warning if it is below 0.9.
     seed
         Seed of every random choice.
     tile
@@ -62,92 +89,46 @@ def denoise(
     >>> bool(denoise(counts).std() < 0.1 * counts.std())
     True
     """
+    unmet = [name for name in ("validation", "errors", "fill") if options.pop(name, None)]
     asked = {"method": method, "options": options, "seed": seed, "tile": tile}
-    recipe = Recipe.parse(asked, "denoise").resolved()
+    recipe = Recipe.parse(asked | {"background_scale": background_scale}, "denoise").resolved()
     execution = Execution.parse({"workers": workers, "block_channels": block_channels}, "denoise")
-    given = {"exposure": exposure, "background": background, "mask": mask}
-    maps = {name: array for name, array in given.items() if array is not None}
     chosen, parsed = method_of(recipe)
+    for name in [*unmet, *chosen.maps(parsed)]:
+        message = f"denoise returns only the intensity; use lowcount.estimate for `{name}`"
+        warnings.warn(message, stacklevel=2)
+    arrays = as_cubes(counts, {"exposure": exposure, "background": background, "mask": mask})
+    intensity = np.zeros(arrays["counts"].shape, np.float32)
+    if intensity.size:
+        with display():
+            _fill_in(intensity, open_arrays(arrays, whole=recipe.takes_counts), recipe, execution)
+    intensity = intensity if np.ndim(counts) == 3 else intensity[0]
+    if is_labelled(counts):
+        from lowcount.core.api.labelled import labelled_like
 
-    def estimate(arrays: dict[str, Any]) -> Floats:
-        layers = _checked(arrays, whole=chosen.takes_counts(parsed))
-        return _intensity(layers, recipe, execution).reshape(np.shape(arrays["counts"]))
-
-    # xarray is slow to import, and whoever has a DataArray has imported it already.
-    if "xarray" in sys.modules and isinstance(counts, sys.modules["xarray"].DataArray):
-        from lowcount.core.api.labelled import in_order, labelled_like
-
-        return labelled_like(counts, estimate(in_order(counts, maps)))
-    return estimate({"counts": counts, **maps})
-
-
-def _checked(arrays: dict[str, Any], *, whole: bool) -> dict[str, NDArray[Any]]:
-    """The arrays as `(channel, y, x)` layers, with every missing value moved into the mask."""
-    shape = _numbers("counts", arrays["counts"]).shape
-    if len(shape) not in (2, 3):
-        raise InputError(f"counts: the shape {shape} is neither (y, x) nor (channel, y, x)")
-    cube_shape = (1, *shape)[-3:]
-    layers, masks = {}, []
-    for name, given in arrays.items():
-        array = _numbers(name, given)
-        if array.shape not in ((), shape, cube_shape, shape[-2:], (1, *shape[-2:])):
-            raise InputError(f"{name}: the shape {array.shape} does not fit the counts' {shape}")
-        missing = np.ma.getmask(given)
-        if array.dtype.kind == "f":
-            missing = missing | np.isnan(array)
-        if missing.any():
-            array = np.where(missing, 0, array)
-            masks.append(~missing)
-        _check_values(name, array, whole=whole)
-        if name == "mask":
-            masks.append(array != 0)
-        else:
-            layers[name] = array
-    if masks:
-        layers["mask"] = np.logical_and.reduce(np.broadcast_arrays(*masks))
-    return {name: np.broadcast_to(array, cube_shape) for name, array in layers.items()}
+        return labelled_like(counts, intensity)  # type: ignore[arg-type]
+    return intensity
 
 
-def _numbers(name: str, given: Any) -> NDArray[Any]:
-    try:
-        array = np.asarray(given)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name}: not an array of numbers ({error})") from None
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name}: holds {array.dtype}, not real numbers")
-    return array
-
-
-def _check_values(name: str, array: NDArray[Any], *, whole: bool) -> None:
-    if not array.size:
-        return
-    low, high = float(array.min()), float(array.max())
-    if max(-low, high) > float(np.finfo(np.float32).max):
-        raise InputError(f"{name}: holds infinite or huge values")
-    if name == "counts" and not whole:
-        return
-    if low < 0:
-        raise InputError(f"{name}: holds negative values, down to {low:g}")
-    if name == "counts" and array.dtype.kind == "f" and (array != np.rint(array)).any():
-        raise InputError(
-            "counts: holds fractional values, so these are not photon counts; "
-            "give the raw counts, with exposure= and background="
-        )
-
-
-def _intensity(layers: dict[str, NDArray[Any]], recipe: Recipe, execution: Execution) -> Floats:
-    intensity: Floats = np.zeros(layers["counts"].shape, np.float32)
-    if not intensity.size:
-        return intensity
-    plan = plan_for(recipe, intensity.shape, execution.block_channels)
-    peak = float(np.float32(layers["exposure"].max())) if "exposure" in layers else 1.0
+def _fill_in(intensity: Floats, source: Source, recipe: Recipe, execution: Execution) -> None:
+    shape = source.description.shape
+    plan = plan_for(recipe, shape, execution.block_channels)
+    census, _ = take_census(source, layer_chunks(shape, recipe), recipe)
+    for warning in warnings_of(recipe, census):
+        warnings.warn(warning, stacklevel=3)
+    layers = {
+        name: np.broadcast_to(next(slabs(layer, shape, shape))[1], shape)
+        for name, layer in source.layers.items()
+    }
 
     def read(channels: range, box: Box) -> dict[str, NDArray[Any]]:
         index = (slice(channels.start, channels.stop), *box.index())
         return {name: array[index] for name, array in layers.items()}
 
-    jobs = [TileJob.of(recipe, plan, tile, read, peak) for tile in plan.tiles]
-    prepared = list(in_threads(TileJob.prepare, jobs, execution.workers))
+    jobs = [TileJob.of(recipe, plan, tile, read, census) for tile in plan.tiles]
+    prepared = list(
+        tracked("Preparing", len(jobs), in_threads(TileJob.prepare, jobs, execution.workers))
+    )
 
     def piece(block: Block) -> Maps:
         tile = block.tile
@@ -156,11 +137,11 @@ def _intensity(layers: dict[str, NDArray[Any]], recipe: Recipe, execution: Execu
     # With the tiles of a run of channels next to each other, only their pieces are held.
     blocks = sorted(plan.blocks, key=lambda block: block.start)
     pieces: list[Maps] = []
-    for block, maps in zip(blocks, in_threads(piece, blocks, execution.workers), strict=True):
+    work = tracked("Denoising", len(blocks), in_threads(piece, blocks, execution.workers))
+    for block, maps in zip(blocks, work, strict=True):
         pieces.append(maps)
         if len(pieces) == len(plan.tiles):
             for tile in plan.tiles:
                 index = (slice(block.start, block.stop), *plan.core(tile).index())
                 intensity[index] = stitch(plan, tile, pieces.__getitem__)["intensity"]
             pieces.clear()
-    return intensity

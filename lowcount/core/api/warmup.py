@@ -7,7 +7,10 @@ from lowcount.core.products.simulation import remnant
 from lowcount.core.tiling.recipe import Recipe
 
 
-def rehearse(recipe: Recipe) -> None:
+def warm_up(recipe: Recipe) -> None:
     """Run the method on a small scene, with its default options since others may be slow."""
     counts = np.random.default_rng(0).poisson(remnant(1, 48, 2000))
     denoise(counts, recipe.method, workers=1)
+
+
+rehearse = warm_up

@@ -21,7 +21,7 @@ METHODS = {
 
 def get_method(name: str) -> "Method[Any]":
     """Return the method registered under `name`."""
-    if name not in METHODS:
+    if name.lower() not in METHODS:
         raise InputError(unknown("method", name, METHODS))
-    module, attribute = METHODS[name].split(":")
+    module, attribute = METHODS[name.lower()].split(":")
     return getattr(import_module(f"{__name__}.{module}"), attribute)

@@ -62,21 +62,21 @@ class Observation:
 
         return part(kept, keep), part(self.counts - kept, 1 - keep)
 
-    def keep_counts(self, flux: Floats) -> Floats:
-        """The expected counts of `flux`, clipped at 0 and scaled to the observed total.
+    def intensity(self, flux: Floats) -> Floats:
+        """The expected counts of a method's `flux`, clipped at 0.
 
-        The background is known and is not scaled, so where it alone exceeds the total it is
-        returned as it is.
+        Without a background they are scaled to the observed total. With one they are not, since
+        the sources would then pay for its error and for the noise of the whole sky.
         """
-        exposure, background = self.exposure_or_ones(), self.background_or_zeros()
-        wanted = self.counts.sum(dtype=np.float64) - background.sum(dtype=np.float64)
-        if wanted <= 0:
-            return background.copy()
-        source = np.maximum(flux, 0) * exposure
+        source = np.maximum(flux, 0) * self.exposure_or_ones()
+        if self.background is not None:
+            return (source + self.background).astype(np.float32)
         if not source.any():
-            source = exposure
-        scale = wanted / source.sum(dtype=np.float64)
-        return (source * scale + background).astype(np.float32)
+            source = self.exposure_or_ones()
+        scale = self.counts.sum(dtype=np.float64) / (source.sum(dtype=np.float64) or 1)
+        return (source * scale).astype(np.float32)
+
+    keep_counts = intensity
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from lowcount.core.store.arrays import Checksums, StoredArray, array_metadata
 from lowcount.core.store.layout import dataset_attributes, variable_attributes
 from lowcount.core.store.seal import TRANSFERS, seal
 from lowcount.core.tiling import validation
+from lowcount.core.tiling.background import warnings_of
 
 Columns = dict[str, NDArray[np.float64]]
 
@@ -103,6 +104,15 @@ def _findings(
         "choices": choices,
         "task_seconds": round(sum(receipt["seconds"] for receipt in receipts.values()), 3),
     }
+    stage_seconds: dict[str, float] = defaultdict(float)
+    for receipt in receipts.values():
+        for name, seconds in receipt["stages"].items():
+            stage_seconds[name] += seconds
+    findings["stage_seconds"] = {name: round(s, 3) for name, s in stage_seconds.items()}
+    if scales := workspace.claim.census.background_scale:
+        columns["background_scale"] = np.array(scales)
+        findings["background_fit"] = {"lowest": min(scales), "median": float(np.median(scales))}
+    findings["warnings"] = warnings_of(workspace.recipe, workspace.claim.census)
     if held_out := total("heldout"):
         by_channel, overall = validation.statistics(held_out)
         columns |= by_channel

@@ -1,7 +1,6 @@
 """From an opened input to the claim that describes its run, and to its stored counts."""
 
 import logging
-import math
 import uuid
 from contextlib import AbstractContextManager
 from typing import Any
@@ -9,22 +8,18 @@ from typing import Any
 import numpy as np
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import (
-    absolute,
-    redact,
-)
+from lowcount.core.base.places import Place
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import FILE_OPTIONS
 from lowcount.core.readers.source import Source
 from lowcount.core.run import provenance
 from lowcount.core.run.request import Request
-from lowcount.core.run.slabs import slabs, take_census
+from lowcount.core.run.slabs import layer_chunks, slabs, take_census
 from lowcount.core.run.workspace import Workspace
 from lowcount.core.store.arrays import Checksums, Metadata, array_metadata
 from lowcount.core.store.claim import Claim
 from lowcount.core.store.layout import DIMENSIONS, variable_attributes
 from lowcount.core.tiling.plan import Plan
-from lowcount.core.tiling.recipe import Recipe
 from lowcount.core.tiling.tiles import method_of, plan_for
 
 INGEST = "ingest"
@@ -33,25 +28,20 @@ log = logging.getLogger(__name__)
 
 
 def open_request(request: Request) -> AbstractContextManager[Source]:
-    whole = True
-    if request.recipe:
-        method, options = method_of(request.recipe)
-        whole = method.takes_counts(options)
+    whole = request.recipe is None or request.recipe.takes_counts
     return open_source(request.source, request.read, whole=whole)
 
 
 def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
     recipe, description = request.recipe, source.description
-    shape = description.shape
-    stored = Plan.make(shape, tile=(recipe or Recipe()).tile)
-    # Strips arrive plane by plane, so a chunk spans channels only where it spans the plane.
-    chunks = stored.chunks if len(stored.tiles) == 1 else (1, *stored.chunks[1:])
-    plan = plan_for(recipe, shape, request.execution.block_channels) if recipe else stored
-    census, counts_type = take_census(source, chunks)
+    shape, place = description.shape, Place.of(request.source)
+    chunks = layer_chunks(shape, recipe)
+    plan = Plan(shape, chunks, 0)
+    if recipe:
+        plan = plan_for(recipe, shape, request.execution.block_channels)
+    census, counts_type = take_census(source, chunks, recipe)
     if not census.exposure_total:
-        raise InputError(
-            f"{redact(request.source)}: no pixel was observed: all are blank, masked or unexposed"
-        )
+        raise InputError(f"{place}: no pixel was observed: all are blank, masked or unexposed")
 
     def metadata(name: str, dtype: Any, chunks: tuple[int, ...], axes: int = 3) -> Metadata:
         attributes = variable_attributes(name, description)
@@ -67,16 +57,16 @@ def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
     if recipe:
         method, options = method_of(recipe)
         maps = ["intensity", *method.maps(options)]
-        maps += ["flux"] * ("exposure" in arrays) + ["error"] * bool(recipe.errors)
+        maps += ["flux"] * ("exposure" in arrays or recipe.fill) + ["error"] * bool(recipe.errors)
         arrays |= {name: metadata(name, np.float32, plan.chunks) for name in maps}
     read = request.read.model_dump(mode="json")
-    read |= {name: redact(absolute(read[name])) for name in FILE_OPTIONS if read[name]}
+    read |= {name: place.other(read[name]).record for name in FILE_OPTIONS if read[name]}
     return Claim(
         id=uuid.uuid4().hex,
         fingerprint=fingerprint,
         versions=provenance.versions(),
         started=provenance.now(),
-        source=redact(absolute(request.source)),
+        source=place.record,
         inputs=source.inputs,
         read=read,
         recipe=recipe,
@@ -100,13 +90,6 @@ def announce(claim: Claim) -> None:
     )
     for reason, number in provenance.left_out(claim).items():
         log.info("Left out %s: %s", f"{number:,}", reason)
-    background = claim.census.background
-    if background - claim.census.counts > max(5 * math.sqrt(background), 0.02 * background):
-        log.warning(
-            "The background alone sums to %s counts, more than were observed; "
-            "it must be in counts for each pixel of each channel",
-            f"{background:,.0f}",
-        )
 
 
 def ingest(source: Source, workspace: Workspace) -> None:

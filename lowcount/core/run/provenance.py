@@ -7,7 +7,7 @@ from importlib import metadata
 from typing import Any
 
 from lowcount._version import __version__
-from lowcount.core.base.locations import split_member
+from lowcount.core.base.places import Place
 from lowcount.core.methods import get_method
 from lowcount.core.readers.options import FILE_OPTIONS, LIMIT_OPTIONS
 from lowcount.core.run.request import Request
@@ -34,8 +34,8 @@ def fingerprint(request: Request, contents: Mapping[str, str]) -> str:
     # Defaults are left out, so that an option added in a later release changes no fingerprint.
     reading = read.model_dump(mode="json", exclude_defaults=True, exclude=set(LIMIT_OPTIONS))
     for name in set(FILE_OPTIONS) & set(reading):
-        reading[name] = split_member(reading[name])[1]
-    reading["counts"] = split_member(request.source)[1]
+        reading[name] = Place.of(reading[name]).split_member()[1]
+    reading["counts"] = Place.of(request.source).split_member()[1]
     asked = None
     if recipe is not None:
         options = get_method(recipe.method).options.parse(recipe.options, recipe.method)

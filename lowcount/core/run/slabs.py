@@ -7,7 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.readers.source import Layer, Source
-from lowcount.core.store.claim import Census
+from lowcount.core.tiling.background import Cells
+from lowcount.core.tiling.census import Census
+from lowcount.core.tiling.plan import Plan
+from lowcount.core.tiling.recipe import Recipe
 
 Slab = tuple[tuple[int, int], NDArray[Any]]
 """The first channel and row, and the `(channel, y, x)` values from there."""
@@ -31,36 +34,49 @@ def slabs(layer: Layer, shape: tuple[int, int, int], chunks: tuple[int, ...]) ->
     next(strips, None)  # lets a reader make its closing checks
 
 
-def take_census(source: Source, chunks: tuple[int, ...]) -> tuple[Census, np.dtype[Any]]:
+def layer_chunks(shape: tuple[int, int, int], recipe: Recipe | None) -> tuple[int, int, int]:
+    """Strips arrive plane by plane, so a chunk spans channels only where it spans the plane."""
+    plan = Plan.make(shape, tile=(recipe or Recipe()).tile)
+    return plan.chunks if len(plan.tiles) == 1 else (1, *plan.chunks[1:])
+
+
+def take_census(
+    source: Source, chunks: tuple[int, ...], recipe: Recipe | None = None
+) -> tuple[Census, np.dtype[Any]]:
     """Read everything once, so that bad values show before anything is written.
 
     Also returns the type that holds the counts.
     """
     shape = source.description.shape
 
-    def walk(layer: Layer) -> Iterator[NDArray[Any]]:
-        repeats = 1 if layer.channels == shape[0] else -(-shape[0] // chunks[0])
-        for _ in range(repeats):
-            yield from (values for _, values in slabs(layer, shape, chunks))
+    def walk(layer: Layer) -> Iterator[Slab]:
+        for _ in range(1 if layer.channels == shape[0] else -(-shape[0] // chunks[0])):
+            yield from slabs(layer, shape, chunks)
 
-    observed = unobserved = background = peak = exposure_total = largest = 0.0
+    scales: tuple[float, ...] = ()
+    cells = None
+    if recipe and "background" in source.layers:
+        scales = (1.0 if recipe.background_scale is None else recipe.background_scale,) * shape[0]
+        cells = Cells(shape) if recipe.background_scale is None else None
+    observed = unobserved = peak = exposure_total = largest = 0.0
     dtype: np.dtype[Any] = np.dtype(np.int32)
-    for arrays in zip(*map(walk, source.layers.values()), strict=True):
-        slab = dict(zip(source.layers, arrays, strict=True))
-        counts = slab["counts"]
-        exposure = slab.get("exposure", np.float32(1))
+    for parts in zip(*map(walk, source.layers.values()), strict=True):
+        slab = dict(zip(source.layers, parts, strict=True))
+        (channel, row), counts = slab["counts"]
+        exposure = slab["exposure"][1] if "exposure" in slab else np.ones((), np.float32)
         peak = max(peak, float(exposure.max()))
-        exposure = exposure * slab.get("mask", True)
-        total = float(counts.sum(dtype=np.float64))
-        seen = total if exposure.all() else float((counts * (exposure > 0)).sum(dtype=np.float64))
-        observed, unobserved = observed + seen, unobserved + total - seen
+        exposure = exposure * slab["mask"][1] if "mask" in slab else exposure
+        seen = counts if exposure.all() else counts * (exposure > 0)
+        observed += float(seen.sum(dtype=np.float64))
+        unobserved += 0 if seen is counts else float((counts - seen).sum(dtype=np.float64))
         exposure_total += float(exposure.sum(dtype=np.float64)) * counts.size / exposure.size
-        if "background" in slab:
-            expected = np.broadcast_to(slab["background"] * (exposure > 0), counts.shape)
-            background += float(expected.sum(dtype=np.float64))
         largest = max(largest, float(counts.max()))
-        if counts.dtype.kind == "f":
-            dtype = np.dtype(np.float32)
+        if counts.dtype.kind == "f":  # not photons, so there is no likelihood to fit
+            dtype, cells = np.dtype(np.float32), None
         elif largest > np.iinfo(np.int32).max:
             dtype = np.dtype(np.int64)
-    return Census(observed, unobserved, background, peak, exposure_total / (peak or 1)), dtype
+        if cells:
+            background = slab["background"][1] * (exposure > 0)
+            cells.add(channel, row, seen, np.broadcast_to(background, counts.shape))
+    scales = cells.scales() if cells else scales
+    return Census(observed, unobserved, peak, exposure_total / (peak or 1), scales), dtype

@@ -13,13 +13,14 @@ from lowcount.core.base.store_keys import ROOT
 from lowcount.core.base.threads import in_threads
 from lowcount.core.methods.interface import Prepared
 from lowcount.core.methods.observation import Floats
+from lowcount.core.methods.stages import timed_stages
 from lowcount.core.run.workspace import Run, Workspace
 from lowcount.core.store.arrays import Checksums
 from lowcount.core.store.claim import Claim
 from lowcount.core.store.seal import TRANSFERS
 from lowcount.core.tiling.plan import Block
 from lowcount.core.tiling.resampling import resampled
-from lowcount.core.tiling.tiles import Maps, TileJob, flux_of, observe, stitch
+from lowcount.core.tiling.tiles import Maps, TileJob, stitch
 from lowcount.core.tiling.validation import Validation
 
 Receipt = dict[str, Any]
@@ -41,6 +42,13 @@ class Step:
     @property
     def name(self) -> str:
         return f"{self.kind}-{self.block.name}.{self.index}"
+
+    def label(self, method: str) -> str:
+        """The step as an operator reads it."""
+        first, last = self.block.start, self.block.stop - 1
+        channels = f"channel {first}" if first == last else f"channels {first}-{last}"
+        number = f" {self.index}" if "resample" in self.kind else ""
+        return f"{method} {self.kind}{number}, {channels}, tile {self.block.tile}"
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,7 @@ def stages(claim: Claim) -> list[Stage]:
         "Preparing": steps("prepare", tiles) + steps("prepare-validation", tiles, validated),
         "Denoising": steps("denoise", blocks) + steps("validate", blocks, validated),
         "Joining tiles": steps("stitch", blocks, int(len(tiles) > 1)),
+        "Filling holes": steps("fill", blocks, int(recipe.fill)),
         "Preparing resamples": steps("prepare-resample", tiles, recipe.errors),
         "Resampling": steps("resample", blocks, min(recipe.errors, RESAMPLE_GROUPS)),
         "Summing errors": steps("error", blocks, min(recipe.errors, 1)),
@@ -96,8 +105,10 @@ def perform(run: Run, step: Step) -> None:
         workspace = Workspace(run)
         if workspace.receipt(step.name) is None and not workspace.objects.exists(ROOT):
             begun = time.perf_counter()
-            receipt = _KINDS[step.kind](workspace, step)
-            workspace.sign(step.name, receipt | {"seconds": time.perf_counter() - begun})
+            with timed_stages() as seconds:
+                receipt = _KINDS[step.kind](workspace, step)
+            times = {"seconds": time.perf_counter() - begun, "stages": seconds}
+            workspace.sign(step.name, receipt | times)
 
 
 def _prepare(workspace: Workspace, step: Step) -> Receipt:
@@ -124,11 +135,11 @@ def _stitch(workspace: Workspace, step: Step) -> Receipt:
 
 
 def _store_result(workspace: Workspace, block: Block, maps: Maps) -> Receipt:
-    peak = workspace.claim.census.exposure_peak
+    census = workspace.claim.census
     layers = workspace.read_layers(block.channels, workspace.plan.core(block.tile))
-    observation = observe(layers, peak)
-    if "flux" in workspace.claim.arrays:
-        maps = maps | {"flux": flux_of(maps["intensity"], observation, peak)}
+    observation = census.observe(layers, block.channels)
+    if "flux" in workspace.claim.arrays and not workspace.recipe.fill:
+        maps = maps | {"flux": census.flux(maps["intensity"], observation)}
     exact = layers["counts"]  # float32 would round above 2²⁴
     if observation.exposure is not None:
         exact = np.where(observation.exposure > 0, exact, 0)
@@ -137,6 +148,16 @@ def _store_result(workspace: Workspace, block: Block, maps: Maps) -> Receipt:
         "chunks": _write(workspace, block, maps),
         "sums": {name: a.sum(axis=(1, 2), dtype=np.float64).tolist() for name, a in totals.items()},
     }
+
+
+def _fill(workspace: Workspace, step: Step) -> Receipt:
+    from lowcount.core.tiling.filling import MARGIN, filled  # its solver is slow to import
+
+    census, channels = workspace.claim.census, step.block.channels
+    core, around = (workspace.plan.box(step.block.tile, margin) for margin in (0, MARGIN))
+    observation = census.observe(workspace.read_layers(channels, around), channels)
+    flux = filled(census.flux(workspace.read("intensity", channels, around), observation))
+    return {"chunks": _write(workspace, step.block, {"flux": flux[(..., *core.index(around))]})}
 
 
 def _prepare_validation(workspace: Workspace, step: Step) -> Receipt:
@@ -177,10 +198,8 @@ def _error(workspace: Workspace, step: Step) -> Receipt:
 
 
 def _job(workspace: Workspace, step: Step) -> TileJob:
-    peak = workspace.claim.census.exposure_peak
-    return TileJob.of(
-        workspace.recipe, workspace.plan, step.block.tile, workspace.read_layers, peak
-    )
+    recipe, census = workspace.recipe, workspace.claim.census
+    return TileJob.of(recipe, workspace.plan, step.block.tile, workspace.read_layers, census)
 
 
 def _validation(workspace: Workspace, step: Step) -> Validation:
@@ -215,6 +234,7 @@ _KINDS: dict[str, Callable[[Workspace, Step], Receipt]] = {
     "prepare": _prepare,
     "denoise": _denoise,
     "stitch": _stitch,
+    "fill": _fill,
     "prepare-validation": _prepare_validation,
     "validate": _validate,
     "prepare-resample": _prepare_resample,

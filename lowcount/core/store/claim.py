@@ -1,6 +1,5 @@
 """A run's claim on its destination, which also tells every worker what to do."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -10,22 +9,9 @@ from lowcount.core.base.store_keys import CLAIM, FORMAT
 from lowcount.core.readers.source import Description, Input
 from lowcount.core.store.layout import DIAGNOSTICS
 from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.tiling.census import Census
 from lowcount.core.tiling.plan import Plan
 from lowcount.core.tiling.recipe import Recipe
-
-
-@dataclass(frozen=True)
-class Census:
-    """What a pass over the whole input found."""
-
-    counts: float
-    """In observed pixels."""
-    unobserved_counts: float
-    background: float
-    """In observed pixels."""
-    exposure_peak: float
-    exposure_total: float
-    """Over the observed voxels, in units of the peak."""
 
 
 class Claim(BaseModel, frozen=True):

@@ -14,13 +14,14 @@ _MAPS = {
     "background": ("expected background counts", "count"),
     "error": ("resampling error of the expected counts", "count"),
     "exposure": ("exposure", None),
-    "flux": ("expected counts above the background, per exposure", None),
+    "flux": ("expected counts above the scaled background, per exposure", None),
     "mask": ("true where observed", None),
     "significance": ("significance in standard deviations", None),
 }
 DIAGNOSTICS = {
     "counts_in": ("counts in observed pixels", "count"),
     "counts_out": ("sum of the intensity", "count"),
+    "background_scale": ("factor on the background, as fitted or fixed", None),
     "seconds": ("time taken to denoise the channel", "s"),
     "heldout_counts": ("photons held out for validation", "count"),
     "heldout_score": ("log-likelihood above a flat sky, in nats per held-out photon", None),

@@ -99,15 +99,15 @@ class Plan:
 
     def core(self, tile: int) -> Box:
         """The pixels that `tile` owns."""
-        return self._box(tile, 0)
+        return self.box(tile, 0)
 
     def piece(self, tile: int) -> Box:
         """The pixels that its estimate contributes to."""
-        return self._box(tile, FEATHER)
+        return self.box(tile, FEATHER)
 
     def window(self, tile: int) -> Box:
         """The pixels that it reads."""
-        return self._box(tile, FEATHER + self.halo)
+        return self.box(tile, FEATHER + self.halo)
 
     def neighbours(self, tile: int) -> list[int]:
         """The tiles whose pieces reach into the core of `tile`, itself included."""
@@ -135,7 +135,9 @@ class Plan:
         down = ramp(piece.rows, core.rows, self.shape[1])
         return down[:, None] * ramp(piece.columns, core.columns, self.shape[2])
 
-    def _box(self, tile: int, margin: int) -> Box:
+    def box(self, tile: int, margin: int) -> Box:
+        """The core of `tile`, and as much of a margin as the plane has."""
+
         def span(position: int, step: int, size: int) -> range:
             start = position * step
             return range(max(start - margin, 0), min(start + step + margin, size))

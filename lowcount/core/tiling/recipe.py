@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.options import Options
@@ -24,13 +24,27 @@ class Recipe(Options):
     """Run the method again on 80% of the photons and score it on the rest. On for `auto`."""
     errors: int = Field(default=0, ge=0, le=10_000)
     """Add an `error` map from this many resamples; 20 is a good start."""
+    background_scale: float | None = Field(default=None, ge=0, le=1e6)
+    """Fix the factor on the background; 1 takes it as given. By default it is fitted, up to 1."""
+    fill: bool = False
+    """Estimate `flux` in holes and chip gaps too, from around them. The mask still marks them."""
+
+    @field_validator("method")
+    @classmethod
+    def _in_lower_case(cls, name: str) -> str:
+        return name.lower()
+
+    @property
+    def takes_counts(self) -> bool:
+        method = get_method(self.method)
+        return method.takes_counts(method.options.parse(self.options, self.method))
 
     def resolved(self) -> Self:
         """This recipe with the method's options checked and every default written out."""
         method = get_method(self.method)
         options = method.options.parse(self.options, self.method)
         validation = self.method == "auto" if self.validation is None else self.validation
-        if (validation or self.errors) and not method.takes_counts(options):
+        if (validation or self.errors) and not self.takes_counts:
             raise InputError(f"{self.method}: validation and errors need photon counts")
         update = {"options": options.model_dump(mode="json"), "validation": validation}
         return self.model_copy(update=update)

@@ -18,7 +18,7 @@ def with_latest(cube: Cube) -> Cube:
     return Cube(cube.shape, lambda a, b: (latest if b - a <= most else cube.read)(a, b))
 
 
-def remembering(cube: Cube) -> Cube:
+def cached(cube: Cube) -> Cube:
     """The same cube, for one thread. Slabs that were read before come from memory."""
     kept: dict[tuple[int, int], tuple[NDArray[np.intp], Floats, Observation]] = {}
     room = BUDGET

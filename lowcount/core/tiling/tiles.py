@@ -14,9 +14,10 @@ from lowcount.core.base.threads import serial_blas
 from lowcount.core.methods import get_method
 from lowcount.core.methods.interface import Method, Prepared, Seed
 from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.tiling.census import Census
 from lowcount.core.tiling.plan import Box, Plan
 from lowcount.core.tiling.recipe import Recipe
-from lowcount.core.tiling.slab_cache import remembering, with_latest
+from lowcount.core.tiling.slab_cache import cached, with_latest
 
 Maps = dict[str, Floats]
 ReadLayers = Callable[[range, Box], Mapping[str, NDArray[Any]]]
@@ -25,29 +26,6 @@ ReadLayers = Callable[[range, Box], Mapping[str, NDArray[Any]]]
 # The branches of a tile's random streams.
 PREPARE, DENOISE, VALIDATE, RESAMPLE = range(4)
 EMPTY = {"skipped": "no counts"}
-
-
-def observe(layers: Mapping[str, NDArray[Any]], exposure_peak: float) -> Observation:
-    """Layers as a method takes them: exposure relative to its peak, and the mask folded in."""
-    shape = layers["counts"].shape
-
-    def full(array: NDArray[Any]) -> Floats:
-        return np.ascontiguousarray(np.broadcast_to(array, shape), np.float32)
-
-    counts, background = layers["counts"], layers.get("background")
-    exposure = None
-    if "exposure" in layers:
-        exposure = layers["exposure"].astype(np.float32) / np.float32(exposure_peak or 1)
-    if "mask" in layers:
-        exposure = np.where(layers["mask"], 1 if exposure is None else exposure, 0)
-    if exposure is not None:
-        counts = np.where(exposure > 0, counts, 0)
-        background = None if background is None else np.where(exposure > 0, background, 0)
-    return Observation(
-        full(counts),
-        None if exposure is None else full(exposure),
-        None if background is None else full(background),
-    )
 
 
 def method_of(recipe: Recipe) -> tuple[Method[Any], Options]:
@@ -78,17 +56,18 @@ class TileJob:
 
     @classmethod
     def of(
-        cls, recipe: Recipe, plan: Plan, tile: int, read: ReadLayers, exposure_peak: float
+        cls, recipe: Recipe, plan: Plan, tile: int, read: ReadLayers, census: Census
     ) -> "TileJob":
         window = plan.window(tile)
-        cube = Cube(
-            (plan.shape[0], *window.shape),
-            lambda start, stop: observe(read(range(start, stop), window), exposure_peak),
-        )
+
+        def observe(start: int, stop: int) -> Observation:
+            return census.observe(read(range(start, stop), window), range(start, stop))
+
+        cube = Cube((plan.shape[0], *window.shape), observe)
         return cls(*method_of(recipe), cube, window, Seed(recipe.seed, (tile,)))
 
     def prepare(self) -> Prepared:
-        cube = remembering(self.cube)
+        cube = cached(self.cube)
         if not any(slab.counts.any() for _, slab in cube.slabs()):
             return Prepared(notes=EMPTY)
         with serial_blas():
@@ -138,13 +117,3 @@ def stitch(plan: Plan, tile: int, piece_of: Callable[[int], Maps]) -> Maps:
             total = maps.setdefault(name, np.zeros((len(array), *core.shape), np.float32))
             total[(..., *common.index(core))] += weight * array[(..., *common.index(piece))]
     return maps
-
-
-def flux_of(intensity: Floats, observation: Observation, exposure_peak: float) -> Floats:
-    """(intensity − background) / exposure, and NaN where nothing was observed."""
-    exposure = observation.exposure_or_ones().astype(np.float64) * (exposure_peak or 1)
-    source = intensity
-    if observation.background is not None:  # fading two tiles may round to just below it
-        source = np.maximum(intensity - observation.background, 0)
-    flux = np.full(intensity.shape, np.nan, np.float32)
-    return np.divide(source, exposure, out=flux, where=exposure > 0, casting="same_kind")

@@ -21,14 +21,14 @@ def denoise(counts, **options):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"counts": -ONES}, "counts: holds negative"),
+        ({"counts": -ONES}, "counts: has negative"),
         ({"counts": ONES / 2}, "fractional"),
         ({"counts": ONES * np.inf}, "infinite"),
         ({"counts": ONES * 1j}, "complex"),
         ({"counts": np.ones(5)}, r"neither \(y, x\)"),
         ({"counts": [[1, 2], [3]]}, "not an array"),
         ({"counts": ONES, "exposure": np.ones(6)}, r"exposure: the shape \(6,\)"),
-        ({"counts": ONES, "background": -ONES}, "background: holds negative"),
+        ({"counts": ONES, "background": -ONES}, "background: has negative"),
         ({"counts": ONES, "serch": 3}, "unknown option 'serch'; did you mean 'search'"),
         ({"counts": ONES, "seed": -1}, "seed=-1"),
         ({"counts": ONES, "workers": 0}, "workers=0"),
@@ -69,8 +69,29 @@ def test_a_data_array_comes_back_labelled_and_in_its_own_order():
 def test_an_empty_tile_is_its_background():
     counts = np.zeros((64, 400), int)
     counts[:, :20] = 3
-    estimate = denoise(counts, background=0.001, tile=100)
+    estimate = denoise(counts, background=0.002, background_scale=0.5, tile=100)
     np.testing.assert_allclose(estimate[:, 300:], 0.001, rtol=1e-6)
+
+
+def test_bright_counts_may_be_float32():
+    assert denoise(np.full((6, 6), 1e9, np.float32)) == pytest.approx(1e9, rel=1e-3)
+
+
+@pytest.mark.parametrize("option", ["significance", "errors", "fill", "validation"])
+def test_asking_for_a_map_that_only_estimate_returns_warns(option):
+    with pytest.warns(UserWarning, match=f"lowcount.estimate for `{option}`") as caught:
+        intensity = lowcount.denoise(ONES, "msvst", **{option: True})
+    assert caught[0].filename == __file__
+    np.testing.assert_array_equal(intensity, lowcount.denoise(ONES, "MSVST"))
+
+
+def test_a_background_far_too_high_warns_unless_its_scale_is_fixed():
+    counts = np.random.default_rng(0).poisson(2, (64, 64))
+    with pytest.warns(UserWarning, match=r"scaled down by (49|50|51)%") as caught:
+        assert denoise(counts, background=4).mean() == pytest.approx(2, rel=0.1)
+    assert caught[0].filename == __file__
+    assert denoise(counts, background=4, background_scale=1).min() == 4
+    denoise(counts, background=2.1)
 
 
 def test_the_example_in_the_docstring_runs():

@@ -106,7 +106,7 @@ def test_both_reconstructions_agree_with_their_twins(iterations):
         detail = -np.where(kept, np.diff(data, axis=0), np.diff(plain_pyramid(flux, 3), axis=0))
         flux = (data[3] + (np.sign(detail) * (abs(detail) - level).clip(0)).sum(axis=0)).clip(0)
     estimate = denoise(image.counts, "msvst", scales=3, p_value=0.01, iterations=iterations)
-    np.testing.assert_allclose(estimate, image.keep_counts(flux), atol=1e-3)
+    np.testing.assert_allclose(estimate, image.intensity(flux), atol=1e-3)
 
 
 def test_the_spectral_levels_agree_with_their_twin():

@@ -270,11 +270,6 @@ def test_a_resume_makes_damaged_work_again(source, tmp_path):
     assert not find_damage(Objects.at(tmp_path / "out"))[1]
 
 
-def test_a_background_above_the_counts_gets_a_warning(source, tmp_path, caplog):
-    run(source, tmp_path / "out", background=npy_file(tmp_path / "b.npy", np.full((40, 40), 8.0)))
-    assert "background alone sums to 102,400" in caplog.text
-
-
 def test_a_background_for_the_whole_band_is_not_given_to_each_channel(source, tmp_path):
     with pytest.raises(InputError, match="background is for another band"):
         run(source, tmp_path / "out", background=cube_file(tmp_path / "b.fits", channels=1))

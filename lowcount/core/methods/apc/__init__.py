@@ -59,7 +59,7 @@ def _denoise(
     sigma = 1.0 if options.sigma is None else options.sigma
     values = anscombe.forward(observation.counts)
     flux = _flux(observation, values, sigma, mean_value, anscombe.inverse)
-    return Estimate(observation.keep_counts(flux))
+    return Estimate(observation.intensity(flux))
 
 
 def _flux(

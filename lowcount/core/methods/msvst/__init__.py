@@ -70,7 +70,7 @@ def _denoise(
             flux = reconstruction.iterative(image, tested, options.scales, options.iterations)
         else:
             flux = reconstruction.direct(image, tested)
-        intensity[index] = image.keep_counts(flux)
+        intensity[index] = image.intensity(flux)
     return Estimate(intensity, maps)
 
 

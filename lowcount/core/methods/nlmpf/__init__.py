@@ -46,7 +46,7 @@ def _denoise(
 ) -> Estimate:
     level = _count_level(observation)
     if level == 0:
-        return Estimate(observation.keep_counts(observation.counts))
+        return Estimate(observation.intensity(observation.counts))
     # Both widths grow slowly as photons get scarce: fitted on simulations from 0.1 to 100 counts.
     search = options.search or min(max(2 * round(5.2 - 0.4 * log(level)) + 1, 7), WIDEST_SEARCH)
     sigma = options.blur_sigma
@@ -60,7 +60,7 @@ def _denoise(
         faint = box_mean(observation.expected(flux), search) < options.blur_below
         blurred = np.where(faint, blurred, flux)
     notes = {"search": search, "blur_size": size, "blur_sigma": sigma}
-    return Estimate(observation.keep_counts(restore_losses(blurred, observation)), notes=notes)
+    return Estimate(observation.intensity(restore_losses(blurred, observation)), notes=notes)
 
 
 def _count_level(observation: Observation) -> float:

@@ -41,7 +41,7 @@ def _denoise(
         else:
             photons = image.counts.sum(dtype=np.float64)
             fit = fit_flux(image, choose_scales(cube.shape, photons, options, poisson), rng)
-        intensity[index] = image.keep_counts(fit.flux)[0]
+        intensity[index] = image.intensity(fit.flux)[0]
         notes[str(channel)] = fit.notes
     return Estimate(intensity, notes=notes)
 

@@ -1,0 +1,49 @@
+"""Arrays as a caller gives them, brought to the shapes that the readers take."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.values import require_numbers
+
+
+def is_labelled(data: Any, kind: str = "DataArray") -> bool:
+    # xarray is slow to import, and whoever has one of its objects has imported it already.
+    return "xarray" in sys.modules and isinstance(data, getattr(sys.modules["xarray"], kind))
+
+
+def as_cubes(counts: Any, maps: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    """The counts and their maps, each `(channel or 1, y, x)`, with NaN for a masked value."""
+    given = {"counts": counts} | {name: map_ for name, map_ in maps.items() if map_ is not None}
+    if is_labelled(counts):
+        from lowcount.core.api.labelled import in_order
+
+        given = in_order(given.pop("counts"), given)
+    arrays = {name: _numbers(name, array) for name, array in given.items()}
+    shape = arrays["counts"].shape
+    if len(shape) not in (2, 3):
+        raise InputError(f"counts: the shape {shape} is neither (y, x) nor (channel, y, x)")
+    for name, array in arrays.items():
+        if array.shape not in ((), shape, shape[-2:], (1, *shape[-2:])):
+            raise InputError(f"{name}: the shape {array.shape} does not fit the counts' {shape}")
+        if name != "counts" and array.ndim == 3 and not array.strides[0]:
+            array = array[:1]  # one plane, repeated for every channel
+        arrays[name] = array if array.ndim == 3 else np.broadcast_to(array, (1, *shape[-2:]))
+    return arrays
+
+
+def _numbers(name: str, given: Any) -> NDArray[Any]:
+    try:
+        array = np.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: not an array of numbers ({error})") from None
+    if isinstance(given, str) or hasattr(given, "__fspath__"):
+        raise InputError(f"{name}: is not an array; give files to `lowcount.read`")
+    require_numbers(name, array.dtype)
+    if name == "counts" and array.dtype.kind == "f" and (array > 2048).any():
+        array = array.astype(np.float64)  # the readers doubt narrow floats too large to be exact
+    return np.where(given.mask, np.nan, array) if np.ma.is_masked(given) else array

@@ -1,0 +1,25 @@
+"""How far counts lie above or below a model, in moving squares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Doubles = NDArray[np.float64]
+
+
+def excess_sigmas(seen: ArrayLike, expected: ArrayLike) -> Doubles:
+    """The signed root of the Poisson deviance: near a standard normal where the model holds."""
+    seen, expected = (np.maximum(a, 1e-12, dtype=np.float64) for a in (seen, expected))
+    deviance = 2 * (seen * np.log(seen / expected) - seen + expected)
+    return np.sign(seen - expected) * np.sqrt(np.maximum(deviance, 0))
+
+
+def window_sums(values: NDArray[Any], width: int) -> Doubles:
+    """The sum over an odd `width` along every axis, with zeros beyond the ends."""
+    for size in values.shape:
+        running = np.insert(np.cumsum(values, axis=0, dtype=np.float64), 0, 0, axis=0)
+        starts = np.arange(size) - width // 2
+        sums = running[np.minimum(starts + width, size)] - running[np.maximum(starts, 0)]
+        values = np.moveaxis(sums, 0, -1)
+    return values

@@ -1,0 +1,129 @@
+"""The level of the background model, fitted over the whole plane so that tiles cannot differ.
+
+It is the ratio of counts to model on the sky that is free of sources, and at most 1, since a model
+that is too low cannot be told from diffuse emission.
+"""
+
+from math import ceil, log, sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.excess import Doubles, excess_sigmas, window_sums
+from lowcount.core.tiling.census import Census
+from lowcount.core.tiling.recipe import Recipe
+
+Chosen = NDArray[np.bool_]
+
+PLANE_CELLS, CUBE_CELLS = 1 << 14, 1 << 20  # the most that are kept of a channel, and of all
+NARROWEST_CELL = 4  # pixels
+WINDOWS = (3, 7, 15, 31)  # cells
+# A cell is left out where its neighbours are EXCESS sigmas high. Its own counts have no say in
+# that, so noise does not bias the level. Only at OUTLIER are they, or a deficit, a reason too.
+EXCESS, OUTLIER = 1.5, 4.5
+# The faint part of the field is this quantile of windows that hold so many counts.
+FAINT_SHARE, FAINT_COUNTS = 0.25, 50
+MOST_ROUNDS = 12
+LEAST_SKY = 0.05  # of the model; a level from less would be too noisy to act on
+EVIDENT = 3.0  # sigmas below which one difference in level is taken for noise
+LOUDEST = 1000  # counts: the most say that one bright channel has over its neighbours
+ALARMING = 0.9  # a scale below this is worth a warning
+
+
+class Cells:
+    """Counts and background in observed pixels, summed in squares."""
+
+    def __init__(self, shape: tuple[int, int, int]) -> None:
+        channels, height, width = shape
+        most = min(PLANE_CELLS, CUBE_CELLS / channels)
+        self.width = max(NARROWEST_CELL, ceil(sqrt(height * width / most)))
+        self.sums = np.zeros((2, channels, ceil(height / self.width), ceil(width / self.width)))
+
+    def add(self, channel: int, row: int, counts: NDArray[Any], background: NDArray[Any]) -> None:
+        """Take in whole rows of some channels, from `channel` and `row` on."""
+        depth, height, width = counts.shape
+        cells, tops = np.unique((row + np.arange(height)) // self.width, return_index=True)
+        for sums, values in zip(self.sums, (counts, background), strict=True):
+            rows = np.add.reduceat(values, tops, axis=1, dtype=np.float64)
+            sums[channel : channel + depth, cells] += np.add.reduceat(
+                rows, range(0, width, self.width), axis=2
+            )
+
+    def scales(self) -> tuple[float, ...]:
+        """The factor on each channel's background."""
+        counts, model = self.sums
+        # Sources that are too faint to show in any one channel show in the sum.
+        sky = _source_free(counts.sum(axis=0), model.sum(axis=0))
+        if len(counts) > 1:
+            sky = np.array([_source_free(*pair) for pair in zip(counts, model * sky, strict=True)])
+        seen, expected = (self.sums * sky).sum(axis=(2, 3))
+        # A faint channel leans on ever narrower runs of its neighbours, the first of them all.
+        levels = np.ones(len(counts))
+        for reach in sorted({(len(counts) - 1) >> step for step in range(0, 64, 2)}, reverse=True):
+            weights = 1 / (1 + expected / LOUDEST) if 0 < reach < len(counts) - 1 else 1
+            near, modelled = (
+                window_sums(weights * sums, 2 * reach + 1) for sums in (seen, expected)
+            )
+            levels = _corrected(levels, near, modelled, trials=len(counts) / (reach + 1))
+        return tuple(np.clip(levels, 0, 1).round(4).tolist())
+
+
+def _source_free(counts: Doubles, model: Doubles) -> Chosen:
+    """The cells that are left once the level has been lowered until no excess raises it."""
+    widths = [width for width in WINDOWS if 2 * width < max(model.shape)]
+    sky = usable = _as_modelled(counts, model, widths)
+    for _ in range(MOST_ROUNDS if usable.any() else 0):
+        level = counts[sky].sum() / model[sky].sum()
+        sigmas = excess_sigmas(counts, level * model)
+        quiet, around = usable & (sigmas < OUTLIER), usable
+        # From narrow to wide, so that a compact source does not cost a wide window's worth of sky.
+        for width in widths:
+            seen, expected = (window_sums(a, width) - a for a in (counts * around, model * around))
+            sigmas = excess_sigmas(seen, level * expected)
+            quiet &= sigmas < EXCESS
+            around = around & (sigmas < OUTLIER)
+        if model[quiet].sum() < LEAST_SKY * model[usable].sum():
+            break
+        sky = quiet
+        if excess_sigmas(counts[sky].sum(), level * model[sky].sum()) > -1:
+            break
+    return sky
+
+
+def _as_modelled(counts: Doubles, model: Doubles, widths: list[int]) -> Chosen:
+    """The cells that are not far below the faint part of the field, as a dead chip would be."""
+    usable = model > 0
+    if not counts[usable].any():
+        return usable
+    counts = counts * usable
+    width = int(sqrt(FAINT_COUNTS / counts[usable].mean())) | 1
+    ratios = (
+        window_sums(counts, width)[usable] / np.maximum(window_sums(model, width), model)[usable]
+    )
+    faint = np.quantile(ratios, FAINT_SHARE, weights=model[usable], method="inverted_cdf")
+    for width in (1, *widths):
+        seen, expected = (window_sums(a * usable, width) for a in (counts, model))
+        usable = usable & (excess_sigmas(seen, faint * expected) > -OUTLIER)
+    return usable
+
+
+def _corrected(levels: Doubles, seen: Doubles, expected: Doubles, trials: float) -> Doubles:
+    """`levels`, moved to `seen` / `expected` as far as so many trials would not give by chance."""
+    evident = sqrt(EVIDENT**2 + 2 * log(trials))
+    sigmas = np.maximum(np.abs(excess_sigmas(seen, levels * expected)), evident)
+    return levels + (seen / np.maximum(expected, 1e-30) - levels) * (1 - (evident / sigmas) ** 4)
+
+
+def warnings_of(recipe: Recipe, census: Census) -> list[str]:
+    """What the user must be told of the fit."""
+    scales = census.background_scale
+    low = [scale for scale in scales if scale < ALARMING]
+    if not low or recipe.background_scale is not None:
+        return []
+    where = f" or more in {len(low)} of {len(scales)} channels" if len(scales) > 1 else ""
+    return [
+        "The background is higher than the counts allow, and was scaled down by "
+        f"{1 - max(low):.0%}{where}. Check that it is in counts for each pixel of each channel, "
+        "and that pixels which were not observed are masked, or set background_scale"
+    ]
