@@ -9,16 +9,32 @@ from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
 if TYPE_CHECKING:
     from lowcount.core.api.arrays import denoise
     from lowcount.core.api.dataset import read
+    from lowcount.core.api.estimation import estimate
+    from lowcount.core.products.plotting import plot
 
-__all__ = ["InputError", "LowcountError", "ProcessingError", "__version__", "denoise", "read"]
+__all__ = [
+    "InputError",
+    "LowcountError",
+    "ProcessingError",
+    "__version__",
+    "denoise",
+    "estimate",
+    "plot",
+    "read",
+]
 
 # Loaded on first use, so that the command line starts without the numeric libraries.
-_LAZY = {"denoise": "lowcount.core.api.arrays", "read": "lowcount.core.api.dataset"}
+_LAZY = {
+    "denoise": "api.arrays",
+    "estimate": "api.estimation",
+    "plot": "products.plotting",
+    "read": "api.dataset",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
-        return getattr(import_module(_LAZY[name]), name)
+        return getattr(import_module(f"lowcount.core.{_LAZY[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

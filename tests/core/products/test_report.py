@@ -9,7 +9,8 @@ import pytest
 from astropy.io import fits
 
 from lowcount import InputError
-from lowcount.core.products.report import frames, write_report
+from lowcount.core.products import frames
+from lowcount.core.products.report import write_report
 from tests.scenes import cube_file, npy_file, opened, run
 
 HOSTILE = "</title><script>document.title='ran'</script>$\\x$"
@@ -96,9 +97,38 @@ def test_a_cube_too_large_for_a_page_is_summed_without_loss(page, monkeypatch):
     assert sum(part.counts.sum() for part in parts) == dataset.counts.sum()
 
 
-def test_residuals_are_in_standard_deviations():
-    truth = np.full((200, 200), 0.2)
-    counts = np.random.default_rng(0).poisson(truth).astype(float)
-    assert frames.Frame(range(1), counts, truth).residuals()[0].std() == pytest.approx(1, abs=0.1)
-    counts[50, 50] += 40
-    assert frames.Frame(range(1), counts, truth).residuals()[0][50, 50] > 5
+def test_residuals_are_in_standard_deviations_and_noise_gives_no_finding():
+    rng, found = np.random.default_rng(0), []
+    for level in (0.005, 0.2, 30) * 10:
+        truth = np.full((128, 128), float(level))
+        residuals, places = frames.Frame(range(1), rng.poisson(truth), truth, True).residuals()
+        assert level < 0.1 or residuals.std() == pytest.approx(1, abs=0.1)
+        found += places
+    assert len(found) <= 1
+
+
+def test_disagreements_of_any_size_and_sign_are_found():
+    truth = np.full((200, 200), 0.5)
+    estimate = truth.copy()
+    truth[50, 60] += 40
+    estimate[120:180, 100:160] *= 1.3
+    counts = np.random.default_rng(0).poisson(truth)
+    residuals, (point, patch, *rest) = frames.Frame(range(1), counts, estimate, True).residuals()
+    assert (point.y, point.x, point.width, point.expected) == (50, 60, 1, 0.5)
+    assert all(max(abs(at.y - 150), abs(at.x - 130)) < 30 for at in (patch, *rest))
+    assert residuals[50, 60] > 5 > -5 > residuals[patch.y, patch.x]
+
+
+def test_the_page_lists_a_missed_source_but_not_a_masked_one(tmp_path):
+    counts, mask = np.random.default_rng(0).poisson(1, (64, 64)), np.ones((64, 64), bool)
+    counts[10, 20] = counts[40, 50] = 60
+    mask[40, 50] = False
+    maps = {"mask": mask, "background": np.full(mask.shape, 2.0)}
+    files = {name: npy_file(tmp_path / f"{name}.npy", array) for name, array in maps.items()}
+    blur = {"method": "nlmpf", "options": {"blur_sigma": 3}}
+    run(npy_file(tmp_path / "in.npy", counts), tmp_path / "out", **files, **blur)
+    write_report(tmp_path / "out", tmp_path / "out.html")
+    text = (tmp_path / "out.html").read_text(encoding="utf-8")
+    table = re.search('id="places">(.*?)</table>', text, re.DOTALL)[1]
+    assert re.findall("–</td><td>(.*?)</td><td>(.*?)<", table) == [("20", "10")]
+    assert re.search('class="warning">.*scaled down by 5.%', text)

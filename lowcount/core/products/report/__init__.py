@@ -9,15 +9,24 @@ import numpy as np
 import xarray
 from scipy import ndimage
 
-from lowcount.core.base.locations import Location
+from lowcount.core.base.places import Location
 from lowcount.core.products import pictures
+from lowcount.core.products.frames import (
+    MOST_PLACES,
+    SIGMAS,
+    Disagreement,
+    Frame,
+    binning,
+    label,
+    observed_counts,
+    read_frames,
+    summed,
+)
 from lowcount.core.products.report import figures
-from lowcount.core.products.report.frames import Frame, binning, read_frames
 from lowcount.core.store.layout import DIAGNOSTICS
 from lowcount.core.store.outputs import new_file
 from lowcount.core.store.results import open_result, summary
 
-SIGMAS = 5  # the ends of the residuals' colour scale
 _SPOT_SHARE = 24  # the brightest spot is a square this many times narrower than the field
 _SIGNATURE = b'<meta name="generator" content="lowcount">'
 
@@ -34,11 +43,14 @@ def _content(dataset: xarray.Dataset) -> dict[str, Any]:
     provenance = json.loads(dataset.attrs["provenance"])
     keywords = json.loads(dataset.attrs.get("keywords", "{}"))
     parts, factor = list(read_frames(dataset)), binning(dataset)
-    total = _sum(parts)
+    total = summed(parts)
     wcs = pictures.parse_wcs(dataset.attrs["wcs"]) if "wcs" in dataset.attrs else None
     height, width = (size * factor for size in total.counts.shape)
     axes, place = figures.sky_frame((height, width), wcs)
     is_cube = len(parts) > 1
+    frames = [_shown(dataset, frame, len(parts)) for frame in [total, *parts * is_cube]]
+    found = [(at, frame) for frame in frames for at in frame.pop("places")]
+    worst = sorted(found, key=lambda pair: -abs(pair[0].sigmas))
     names = [name for name in DIAGNOSTICS if name in dataset]
     return {
         "title": keywords.get("OBJECT") or provenance["source"].rpartition("/")[2],
@@ -48,13 +60,15 @@ def _content(dataset: xarray.Dataset) -> dict[str, Any]:
         "axes": axes,
         "place": place,
         "bars": {name: figures.colour_bar(name) for name in ("magma", "RdBu_r")},
-        "frames": [_shown(dataset, frame) for frame in [total, *parts][: 1 + is_cube * len(parts)]],
+        "frames": frames,
+        "places": [_place(at, frame["label"], factor, wcs) for at, frame in worst[:MOST_PLACES]],
+        "warnings": provenance.get("warnings", []),
         "colour": _colour(dataset, parts) if is_cube else None,
         "spectra": figures.spectra(_with_spot(dataset, total, factor)) if is_cube else None,
         "scores": provenance.get("scores"),
         "columns": {name: DIAGNOSTICS[name][0] for name in names},
         "rows": [
-            [_label(dataset, range(channel, channel + 1)), *map(_number, row)]
+            [label(dataset, range(channel, channel + 1)), *map(_number, row)]
             for channel, row in enumerate(zip(*(dataset[n].values for n in names), strict=True))
         ],
         "decisions": provenance["decisions"],
@@ -64,41 +78,42 @@ def _content(dataset: xarray.Dataset) -> dict[str, Any]:
     }
 
 
-def _sum(parts: list[Frame]) -> Frame:
-    channels = range(parts[0].channels.start, parts[-1].channels.stop)
-    counts, intensity = parts[0].counts.copy(), parts[0].intensity.copy()
-    for part in parts[1:]:
-        counts += part.counts
-        intensity += part.intensity
-    return Frame(channels, counts, intensity)
-
-
-def _shown(dataset: xarray.Dataset, frame: Frame) -> dict[str, Any]:
+def _shown(dataset: xarray.Dataset, frame: Frame, searched: int) -> dict[str, Any]:
     top = pictures.ceiling(frame.intensity)
-    residuals, window = frame.residuals()
+    residuals, places = frame.residuals(searched)
     # Where white, the middle of the colour bar and black lie.
     middle = top * np.sinh(np.arcsinh(pictures.SOFTENING) / 2) / pictures.SOFTENING
     scale = ["0", f"{middle:.2g}", f"{top:.3g} counts"]
     return {
-        "label": _label(dataset, frame.channels),
+        "label": label(dataset, frame.channels),
         "images": [
             figures.raster(pictures.stretch(frame.counts, top), "magma"),
             figures.raster(pictures.stretch(frame.intensity, top), "magma"),
             figures.raster(0.5 + np.rint(2 * residuals) / (4 * SIGMAS), "RdBu_r"),
         ],
-        "scales": [scale, scale, [f"−{SIGMAS}σ", f"in {window} × {window} pixels", f"+{SIGMAS}σ"]],
+        "scales": [scale, scale, [f"−{SIGMAS}σ", "0", f"+{SIGMAS}σ"]],
+        "places": places,
     }
+
+
+def _place(at: Disagreement, channels: str, factor: int, wcs: Any) -> list[str]:
+    x, y = (index * factor + factor // 2 for index in (at.x, at.y))
+    sky = "–"
+    if wcs and wcs.has_celestial:
+        sky = "{:.5f}°, {:.5f}°".format(*wcs.celestial.pixel_to_world_values(x, y))
+    numbers = map(_number, (x, y, at.width * factor, at.seen, at.expected))
+    return [channels, sky, *numbers, f"{at.sigmas:+.1f}σ"]
 
 
 def _colour(dataset: xarray.Dataset, parts: list[Frame]) -> dict[str, Any]:
     spectrum = np.array([part.intensity.sum() for part in parts])
-    bands = [_sum(parts[band]) for band in pictures.colour_bands(spectrum)]
+    bands = [summed(parts[band]) for band in pictures.colour_bands(spectrum)]
     counts = np.array([band.counts for band in bands])
     intensity = np.array([band.intensity for band in bands])
     top = pictures.ceiling(intensity)
     return {
         "images": [figures.colour_raster(pictures.in_colour(i, top)) for i in (counts, intensity)],
-        "bands": [_label(dataset, band.channels) for band in bands],
+        "bands": [label(dataset, band.channels) for band in bands],
     }
 
 
@@ -108,24 +123,12 @@ def _with_spot(dataset: xarray.Dataset, total: Frame, factor: int) -> xarray.Dat
     light = ndimage.uniform_filter(total.intensity, 2 * half + 1, mode="constant")
     y, x = (int(at) for at in np.unravel_index(light.argmax(), light.shape))
     rows, columns = (slice(max(at - half, 0) * factor, (at + half + 1) * factor) for at in (y, x))
-    spot = dataset[["counts", "intensity"]].isel(y=rows, x=columns)
+    spot = dataset.isel(y=rows, x=columns)
     title = f"{spot.sizes['x']} × {spot.sizes['y']} pixels at x = {x * factor}, y = {y * factor}"
-    sums = spot.sum(("y", "x"))
+    sums = spot[["intensity"]].assign(counts=observed_counts(spot)).sum(("y", "x"))
     return dataset.assign(
         spot_counts=sums.counts.assign_attrs(long_name=title), spot_intensity=sums.intensity
     )
-
-
-def _label(dataset: xarray.Dataset, channels: range) -> str:
-    first, last = channels[0], channels[-1]
-    label = f"channel {first}" if first == last else f"channels {first} to {last}"
-    if "energy_min" not in dataset.coords:
-        return label
-    low = dataset.energy_min.values[first : last + 1].min()
-    high = dataset.energy_max.values[first : last + 1].max()
-    power = int(np.clip(np.log10(max(low, 1)) // 3, 0, 3))
-    unit = ("keV", "MeV", "GeV", "TeV")[power]
-    return f"{label} ({low / 1000**power:.4g} to {high / 1000**power:.4g} {unit})"
 
 
 def _number(value: float) -> str:

@@ -1,0 +1,170 @@
+"""The whole result of a run, made by the steps of a stored run on a store in memory."""
+
+import json
+import os
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import xarray
+
+from lowcount.core.api.dataset import read
+from lowcount.core.api.given import as_cubes, is_labelled
+from lowcount.core.api.labelled import in_order
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.places import Place
+from lowcount.core.base.progress import display, tracked
+from lowcount.core.base.threads import in_threads
+from lowcount.core.methods import get_method
+from lowcount.core.readers.opening import open_arrays
+from lowcount.core.readers.options import ReadOptions
+from lowcount.core.readers.source import Input, Source
+from lowcount.core.run.assembly import assemble
+from lowcount.core.run.ingest import claim_for, ingest, open_request
+from lowcount.core.run.provenance import fingerprint
+from lowcount.core.run.request import Request
+from lowcount.core.run.work import perform, stages
+from lowcount.core.run.workspace import Run, Workspace
+from lowcount.core.store.arrays import sha256
+from lowcount.core.store.claim import stake
+from lowcount.core.store.layout import DIMENSIONS, LAYERS
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.results import open_result
+from lowcount.core.tiling.recipe import Recipe
+
+_ARRAYS = "memory://arrays"  # what the provenance and messages call an input that is no file
+
+
+def estimate(
+    data: Any,
+    method: str = "auto",
+    *,
+    exposure: Any = None,
+    background: Any = None,
+    mask: Any = None,
+    background_scale: float | None = None,
+    validation: bool | None = None,
+    errors: int = 0,
+    fill: bool = False,
+    seed: int = 0,
+    tile: int = Recipe.model_fields["tile"].default,
+    workers: int | None = None,
+    block_channels: int | None = None,
+    **options: Any,
+) -> xarray.Dataset:
+    """Denoise an observation, and return in memory all that `lowcount denoise` would store.
+
+    Parameters
+    ----------
+    data
+        A path or URL, a Dataset from `read`, or counts as `denoise` takes them.
+    exposure, background, mask
+        Arrays as for `denoise`, or files where `data` is one. They replace a Dataset's own.
+    validation
+        Run the method again on 80% of the photons and score it on the rest. On for `auto`.
+    errors
+        Add an `error` map from this many resamples; 20 is a good start.
+    fill
+        Estimate `flux` in holes and chip gaps too, from around them.
+    method, background_scale, seed, tile, workers, block_channels
+        As for `denoise`.
+    **options
+        The method's options and, where `data` is a file, those of `read`. A name that both have,
+        such as `channels`, is the method's.
+
+    Returns
+    -------
+    `counts`, `intensity` and the other variables of a stored result, on `(channel, y, x)`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> counts = np.random.default_rng(0).poisson(0.5, (64, 64))
+    >>> estimate(counts, "msvst", significance=True, errors=5).error.shape
+    (1, 64, 64)
+    """
+    maps, reading = {"exposure": exposure, "background": background, "mask": mask}, {}
+    if _is_location(data):
+        names = ReadOptions.model_fields.keys() - get_method(method).options.model_fields.keys()
+        reading = {name: options.pop(name) for name in names & options.keys()}
+        reading |= {name: maps.pop(name) for name in list(maps) if _is_location(maps[name])}
+        if any(array is not None for array in maps.values()):
+            data, reading = read(data, **reading), {}
+    settings = {"method": method, "options": options, "seed": seed, "tile": tile, "fill": fill}
+    settings |= {"background_scale": background_scale, "validation": validation, "errors": errors}
+    settings |= {"workers": workers, "block_channels": block_channels}
+    objects = Objects.at(f"memory://lowcount-{uuid.uuid4().hex}")
+    request = Request.of(data if _is_location(data) else _ARRAYS, objects.place, settings | reading)
+    try:
+        with display(), _opened(data, maps, request) as source:
+            _run(request, source, objects)
+        result = open_result(objects.place).load().drop_encoding()
+    finally:
+        objects.clear("")
+    for warning in json.loads(result.attrs["provenance"])["warnings"]:
+        warnings.warn(warning, stacklevel=2)
+    return _with_coordinates(result, data["counts"] if is_labelled(data, "Dataset") else data)
+
+
+def _is_location(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike | Place)
+
+
+def _run(request: Request, source: Source, objects: Objects) -> None:
+    digest = fingerprint(request, {file.role: file.sha256 for file in source.inputs})
+    claim = stake(objects, claim_for(request, source, digest))
+    run = Run(objects.place, claim.id, digest)
+    ingest(source, Workspace(run))
+    for stage in stages(claim):
+        work = in_threads(partial(perform, run), stage.steps, request.execution.workers)
+        list(tracked(stage.title, len(stage.steps), work))
+    assemble(run, None)
+
+
+@contextmanager
+def _opened(data: Any, maps: Mapping[str, Any], request: Request) -> Iterator[Source]:
+    if _is_location(data):
+        with open_request(request) as source:
+            yield source
+        return
+    attributes = {}
+    if is_labelled(data, "Dataset"):
+        if "counts" not in data:
+            raise InputError("data: the Dataset has no variable `counts`")
+        maps = {
+            name: data.get(name) if maps.get(name) is None else maps[name] for name in LAYERS[1:]
+        }
+        data, attributes = data["counts"], data.attrs
+    arrays = as_cubes(data, maps)
+    if not arrays["counts"].size:
+        raise InputError("counts: has no pixels")
+    assert request.recipe
+    source = open_arrays(arrays, whole=request.recipe.takes_counts)
+    description = replace(
+        source.description,
+        wcs=attributes.get("wcs"),
+        keywords=json.loads(attributes.get("keywords", "{}")),
+        exposure_unit=getattr(maps.get("exposure"), "attrs", {}).get("units"),
+        decisions=(*attributes.get("decisions", "").splitlines(), *source.description.decisions),
+        left_out=json.loads(attributes.get("left_out", "{}")),
+    )
+    inputs = [Input(role, _ARRAYS, sha256(a.tobytes()), a.nbytes) for role, a in arrays.items()]
+    yield Source(description, tuple(inputs), source.layers)
+
+
+def _with_coordinates(result: xarray.Dataset, counts: Any) -> xarray.Dataset:
+    if not is_labelled(counts):
+        return result
+    counts = in_order(counts, {})["counts"]
+    names = dict(zip(counts.dims[::-1], DIMENSIONS[::-1], strict=False))
+    return result.assign_coords(
+        {
+            name: (tuple(names[d] for d in coordinate.dims), coordinate.values, coordinate.attrs)
+            for name, coordinate in counts.coords.items()
+            if name not in result and (coordinate.dims or name not in DIMENSIONS)
+        }
+    )

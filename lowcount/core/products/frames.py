@@ -1,0 +1,135 @@
+"""A result reduced to what a picture can hold: one pass over it, a few planes at a time."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from itertools import islice
+from math import ceil, log, sqrt
+
+import numpy as np
+import xarray
+
+from lowcount.core.methods.excess import Doubles, excess_sigmas, window_sums
+
+WIDEST = 640  # pixels; wider planes are summed in squares
+PAGE_PIXELS = 1 << 24  # in all frames together; beyond that, neighbouring channels are summed
+WINDOW_COUNTS = 10  # expected in a residual's window, for its significance to be near Gaussian
+SIGMAS = 5  # the ends of the residuals' colour scale
+WIDTHS = (1, 3, 7, 15, 31, 63)  # of the squares in which estimate and counts are compared
+# A square is significant at this many sigmas, raised for the number of squares. Of pure Poisson
+# images against their true mean, about one in a hundred then shows any.
+EVIDENT = 3.6
+FEWEST_EXPECTED = 0.01  # so that one stray photon on an estimate of 0 is no finding
+MOST_PLACES = 8
+_READ_VOXELS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    """A square, by its centre, whose counts are significantly not the estimate's."""
+
+    y: int
+    x: int
+    width: int
+    seen: float
+    expected: float
+    sigmas: float
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The sums over a run of channels, in the pixels that were observed."""
+
+    channels: range
+    counts: Doubles
+    intensity: Doubles
+    photons: bool
+    """False where the counts are any numbers, which have no Poisson significance."""
+
+    def residuals(self, frames: int = 1) -> tuple[Doubles, list[Disagreement]]:
+        """Counts less estimate in sigmas, and the worst places, if so many `frames` are searched.
+
+        The map is that of one moving square, except where one of any width is significant.
+        """
+        if not self.photons:
+            difference = self.counts - self.intensity
+            return difference / (difference.std() or 1), []
+        widest = max(3, min(self.counts.shape) // 4)
+        typical = self.intensity[self.intensity > 0].mean() if self.intensity.any() else 1.0
+        usual = self._compare(int(np.clip(sqrt(WINDOW_COUNTS / typical), 3, widest)) | 1)[2]
+        worst = np.zeros_like(usual)
+        found: list[Disagreement] = []
+        for width in (width for width in WIDTHS if width <= widest):
+            seen, expected, sigmas = self._compare(width)
+            sigmas *= sigmas**2 > EVIDENT**2 + 2 * log(frames * max(seen.size / width**2, 1))
+            worst = np.where(np.abs(sigmas) > np.abs(worst), sigmas, worst)
+            while sigmas.any() and sum(at.width == width for at in found) < MOST_PLACES:
+                y, x = divmod(int(np.abs(sigmas).argmax()), sigmas.shape[1])
+                found.append(Disagreement(y, x, width, seen[y, x], expected[y, x], sigmas[y, x]))
+                sigmas[max(y - width, 0) : y + width + 1, max(x - width, 0) : x + width + 1] = 0
+        places: list[Disagreement] = []
+        for at in sorted(found, key=lambda at: -abs(at.sigmas)):
+            if all(max(abs(at.y - o.y), abs(at.x - o.x)) > max(at.width, o.width) for o in places):
+                places.append(at)
+        return np.where(worst != 0, worst, usual) * (self.intensity + self.counts > 0), places[
+            :MOST_PLACES
+        ]
+
+    def _compare(self, width: int) -> tuple[Doubles, Doubles, Doubles]:
+        seen, expected = window_sums(self.counts, width), window_sums(self.intensity, width)
+        return seen, expected, excess_sigmas(seen, np.maximum(expected, FEWEST_EXPECTED))
+
+
+def summed(frames: Iterable[Frame]) -> Frame:
+    def add(a: Frame, b: Frame) -> Frame:
+        channels = range(a.channels.start, b.channels.stop)
+        return Frame(channels, a.counts + b.counts, a.intensity + b.intensity, a.photons)
+
+    return reduce(add, frames)
+
+
+def binning(dataset: xarray.Dataset) -> int:
+    return ceil(max(dataset.sizes["y"], dataset.sizes["x"]) / WIDEST)
+
+
+def read_frames(dataset: xarray.Dataset) -> Iterator[Frame]:
+    """One frame for each channel, or for each few where a page would grow too large."""
+    channels, height, width = dataset.counts.shape
+    step = ceil(channels * max(height * width / binning(dataset) ** 2, 1 << 14) / PAGE_PIXELS)
+    planes = _planes(dataset)
+    for _ in range(0, channels, step):
+        yield summed(islice(planes, step))
+
+
+def observed_counts(dataset: xarray.Dataset) -> xarray.DataArray:
+    counts = dataset.counts
+    for name in {"exposure", "mask"} & dataset.keys():
+        counts = counts.where(dataset[name] > 0, 0)
+    return counts
+
+
+def _planes(dataset: xarray.Dataset) -> Iterator[Frame]:
+    (channels, height, width), factor = dataset.counts.shape, binning(dataset)
+
+    def binned(plane: Doubles) -> Doubles:
+        rows = np.add.reduceat(plane, range(0, height, factor), axis=0, dtype=np.float64)
+        return np.add.reduceat(rows, range(0, width, factor), axis=1)
+
+    depth, photons = max(1, _READ_VOXELS // (height * width)), dataset.counts.dtype.kind != "f"
+    for start in range(0, channels, depth):
+        slab = dataset.isel(channel=slice(start, start + depth))
+        pairs = zip(observed_counts(slab).values, slab.intensity.values, strict=True)
+        for channel, (counts, intensity) in enumerate(pairs, start):
+            yield Frame(range(channel, channel + 1), binned(counts), binned(intensity), photons)
+
+
+def label(dataset: xarray.Dataset, channels: range) -> str:
+    first, last = channels[0], channels[-1]
+    text = f"channel {first}" if first == last else f"channels {first} to {last}"
+    if "energy_min" not in dataset.coords:
+        return text
+    low = np.ravel(dataset.energy_min)[first : last + 1].min()
+    high = np.ravel(dataset.energy_max)[first : last + 1].max()
+    power = int(np.clip(np.log10(max(low, 1)) // 3, 0, 3))
+    unit = ("keV", "MeV", "GeV", "TeV")[power]
+    return f"{text} ({low / 1000**power:.4g} to {high / 1000**power:.4g} {unit})"

@@ -1,0 +1,82 @@
+"""A result at a glance: counts, estimate and residuals on sky axes."""
+
+import io
+import json
+
+import numpy as np
+import xarray
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.places import Location
+from lowcount.core.products import pictures
+from lowcount.core.products.frames import SIGMAS, binning, label, read_frames, summed
+from lowcount.core.store.results import open_result
+
+
+class _NotebookFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """By which a notebook shows a figure that pyplot does not know."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def plot(
+    result: xarray.Dataset | Location, channel: int | None = None, *, figure: Figure | None = None
+) -> Figure:
+    """Draw the counts, the estimate and their residuals, with the worst places ringed.
+
+    Parameters
+    ----------
+    result
+        What `estimate` returned, or a stored result or its location.
+    channel
+        The channel to draw. By default the sum of all.
+    figure
+        Where to draw, such as `matplotlib.pyplot.figure()` for a window. By default a new
+        figure, which a notebook shows and `savefig` writes.
+    """
+    dataset = (
+        result if isinstance(result, xarray.Dataset | xarray.DataArray) else open_result(result)
+    )
+    if not (isinstance(dataset, xarray.Dataset) and {"counts", "intensity"} <= dataset.keys()):
+        raise InputError("plot: needs `counts` and `intensity`, as `lowcount.estimate` gives them")
+    dataset = dataset if "channel" in dataset.dims else dataset.expand_dims("channel")
+    channels = range(dataset.sizes["channel"])
+    if channel is not None:
+        if channel not in range(-len(channels), len(channels)):
+            raise InputError(f"plot: channel={channel} is not among 0 to {channels[-1]}")
+        channels = channels[channel:][:1]
+    frame = summed(read_frames(dataset.isel(channel=slice(channels.start, channels.stop))))
+    residuals, places = frame.residuals()
+    lit = frame.intensity[frame.intensity > 0] if (frame.intensity > 0).any() else np.ones(1)
+    # Linear up to the typical sky and logarithmic above, so that both it and the sources show.
+    typical = float(np.median(lit))
+    norm = AsinhNorm(max(typical, 1e-4 * lit.max()), 0, max(lit.max(), 2 * typical))
+    panels = {
+        "Counts": (frame.counts, norm, "magma"),
+        "Estimate": (frame.intensity, norm, "magma"),
+        "Residuals (σ)": (residuals, Normalize(-SIGMAS, SIGMAS), "RdBu_r"),
+    }
+    factor = binning(dataset)
+    height, width = (size * factor for size in residuals.shape)
+    figure = figure or _NotebookFigure((13, 1.8 + 3.4 * np.clip(height / width, 0.3, 1.6)))
+    figure.set_layout_engine("constrained")
+    wcs = pictures.parse_wcs(dataset.attrs["wcs"]) if "wcs" in dataset.attrs else None
+    grid = figure.add_gridspec(1, len(panels))
+    for column, (title, (image, scale, colours)) in enumerate(panels.items()):
+        axes = pictures.sky_axes(figure, grid[column], wcs)
+        extent = (-0.5, width - 0.5, -0.5, height - 0.5)
+        shown = axes.imshow(image, colours, scale, origin="lower", extent=extent)
+        axes.set_title(title)
+        figure.colorbar(shown, ax=axes, location="bottom", format="%g", pad=0.02)
+    for at in places:
+        x, y = ((index + 0.5) * factor - 0.5 for index in (at.x, at.y))
+        axes.plot(x, y, "o", color="black", fillstyle="none", markersize=14)
+    name = json.loads(dataset.attrs.get("keywords", "{}")).get("OBJECT")
+    binned = f"summed over {factor} × {factor} pixels" if factor > 1 else None
+    parts = filter(None, [name, label(dataset, channels), binned])
+    figure.suptitle(", ".join(map(str, parts)), parse_math=False)
+    return figure
