@@ -27,7 +27,7 @@ FAINT_SHARE, FAINT_COUNTS = 0.25, 50
 MOST_ROUNDS = 12
 LEAST_SKY = 0.05  # of the model; a level from less would be too noisy to act on
 EVIDENT = 3.0  # sigmas below which one difference in level is taken for noise
-LOUDEST = 1000  # counts: the most say that one bright channel has over its neighbours
+LOUDEST = 100  # counts: the most say that one bright channel has over its neighbours
 ALARMING = 0.9  # a scale below this is worth a warning
 
 
@@ -58,15 +58,7 @@ class Cells:
         if len(counts) > 1:
             sky = np.array([_source_free(*pair) for pair in zip(counts, model * sky, strict=True)])
         seen, expected = (self.sums * sky).sum(axis=(2, 3))
-        # A faint channel leans on ever narrower runs of its neighbours, the first of them all.
-        levels = np.ones(len(counts))
-        for reach in sorted({(len(counts) - 1) >> step for step in range(0, 64, 2)}, reverse=True):
-            weights = 1 / (1 + expected / LOUDEST) if 0 < reach < len(counts) - 1 else 1
-            near, modelled = (
-                window_sums(weights * sums, 2 * reach + 1) for sums in (seen, expected)
-            )
-            levels = _corrected(levels, near, modelled, trials=len(counts) / (reach + 1))
-        return tuple(np.clip(levels, 0, 1).round(4).tolist())
+        return tuple(np.clip(_levels(seen, expected), 0, 1).round(4).tolist())
 
 
 def _source_free(counts: Doubles, model: Doubles) -> Chosen:
@@ -108,11 +100,17 @@ def _as_modelled(counts: Doubles, model: Doubles, widths: list[int]) -> Chosen:
     return usable
 
 
-def _corrected(levels: Doubles, seen: Doubles, expected: Doubles, trials: float) -> Doubles:
-    """`levels`, moved to `seen` / `expected` as far as so many trials would not give by chance."""
-    evident = sqrt(EVIDENT**2 + 2 * log(trials))
-    sigmas = np.maximum(np.abs(excess_sigmas(seen, levels * expected)), evident)
-    return levels + (seen / np.maximum(expected, 1e-30) - levels) * (1 - (evident / sigmas) ** 4)
+def _levels(seen: Doubles, expected: Doubles) -> Doubles:
+    """Each channel's level: 1, corrected by ever narrower runs of channels where they differ."""
+    channels, weights = len(seen), 1 / (1 + expected / LOUDEST)
+    terms = weights * np.array([seen, expected, weights * expected])
+    levels = np.ones(channels)
+    for reach in sorted({(channels - 1) >> step for step in range(0, 64, 2)}, reverse=True):
+        counts, model, variance = (window_sums(term, 2 * reach + 1) + 1e-12 for term in terms)
+        evident = sqrt(EVIDENT**2 + 2 * log(channels / (reach + 1)))  # raised for the trials
+        sigmas = np.abs(excess_sigmas(counts, levels * model)) * np.sqrt(model / variance)
+        levels += (counts / model - levels) * (1 - (evident / np.maximum(sigmas, evident)) ** 4)
+    return levels
 
 
 def warnings_of(recipe: Recipe, census: Census) -> list[str]:
