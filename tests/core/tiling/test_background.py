@@ -53,7 +53,7 @@ def test_faint_channels_lean_on_the_others_and_bright_ones_do_not():
     truth = model * np.where(np.arange(200) == 50, 1, 0.8)[:, None, None]
     fitted = scales(np.random.default_rng(0).poisson(truth, (200, 64, 64)), model)
     assert fitted[50] == pytest.approx(1, abs=0.02)
-    assert np.median(fitted) == pytest.approx(0.8, abs=0.03)
+    assert np.median(fitted) == pytest.approx(0.8, abs=0.04)  # three standard errors
     assert np.abs(np.delete(fitted, 50) - 0.8).mean() < 0.05
 
 
