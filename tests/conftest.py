@@ -31,14 +31,23 @@ def public_data():
 
 @pytest.fixture(scope="session")
 def s3_server(tmp_path_factory):
-    with services.seaweedfs(tmp_path_factory.mktemp("s3")) as url:
-        yield url
+    with services.seaweedfs(tmp_path_factory.mktemp("s3")):
+        yield os.environ["AWS_ENDPOINT_URL"]
 
 
 @pytest.fixture
 def bucket(s3_server):
     """The URL of an empty prefix on a real S3 server."""
     return f"s3://{services.BUCKET}/{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture
+def proxy(s3_server, monkeypatch):
+    """A way to the S3 server on which requests can fail, with no retries and no waits."""
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    monkeypatch.setattr("lowcount.core.api.direct.RETRY_DELAYS", ())
+    with services.Proxy(s3_server) as server:
+        yield server
 
 
 @pytest.fixture(params=["local", "s3"])

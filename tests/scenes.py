@@ -8,9 +8,10 @@ import json
 import numpy as np
 import xarray
 
-from lowcount.core.api.direct import run_direct
+from lowcount.core.api.direct import run_direct, survey_direct
 from lowcount.core.products.simulation import remnant, write_cube
 from lowcount.core.run.request import Request
+from lowcount.core.run.settings import Settings
 from lowcount.core.store.objects import Objects, split
 
 QUICK = {"method": "nlmpf", "options": {"search": 5, "patch": 3}}
@@ -58,6 +59,12 @@ def run(source, destination, **settings):
     """Denoise without Prefect, and return the result as plain xarray opens it."""
     run_direct(request_for(source, destination, **settings))
     return opened(destination)
+
+
+def survey(source, destination, settings=None, **more):
+    """Run a survey without Prefect, and return its catalogue."""
+    survey_direct(source, destination, Settings.parse(QUICK | (settings or {}) | more, "survey"))
+    return catalogue(destination)
 
 
 def opened(location):

@@ -1,5 +1,7 @@
 """Real servers and processes for the tests, all on loopback."""
 
+import http.client
+import http.server
 import json
 import os
 import select
@@ -10,8 +12,9 @@ import subprocess
 import sys
 import threading
 import time
+import urllib.parse
 import urllib.request
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -109,17 +112,21 @@ def of_run(api, kind, flow_run_id):
 
 
 @contextmanager
-def seaweedfs(folder):
-    """An S3 server that checks signatures, at the endpoint that the environment names."""
+def seaweedfs(folder, url=None, *, secret=SECRET, public=False):
+    """An S3 server that checks signatures, by default at the endpoint that the environment names.
+
+    Anyone may read a `public` one.
+    """
     import fsspec
 
-    url = os.environ["AWS_ENDPOINT_URL"]
-    identity = {
+    url = url or os.environ["AWS_ENDPOINT_URL"]
+    owner = {
         "name": "tests",
-        "credentials": [{"accessKey": KEY, "secretKey": SECRET}],
+        "credentials": [{"accessKey": KEY, "secretKey": secret}],
         "actions": ["Admin", "Read", "Write", "List", "Tagging"],
     }
-    (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
+    anyone = [{"name": "anonymous", "actions": ["Read", "List"]}] * public
+    (folder / "s3.json").write_text(json.dumps({"identities": [owner, *anyone]}))
     names = [
         f"{part}.port{kind}" for part in ("master", "volume", "filer") for kind in ("", ".grpc")
     ]
@@ -131,19 +138,22 @@ def seaweedfs(folder):
         *("-s3", f"-s3.config={folder / 's3.json'}"),
         *(f"-{name}={port}" for name, port in ports.items()),
     ]
-    with running(command, folder / "log", cwd=folder):
+    env = os.environ | {"AWS_SECRET_ACCESS_KEY": secret}  # which the server accepts too
+    with running(command, folder / "log", cwd=folder, env=env):
         wait_for(
             lambda: not socket.create_connection(("127.0.0.1", ports["s3.port"])).close(), "S3"
         )
-        fs = fsspec.filesystem("s3", use_listings_cache=False)
-        wait_for(lambda: fs.exists(BUCKET) or fs.mkdir(BUCKET), "the bucket", pause=0.3)
+        fs = fsspec.filesystem(
+            "s3", key=KEY, secret=secret, endpoint_url=url, use_listings_cache=False
+        )
+        wait_for(lambda: fs.exists(BUCKET) or fs.mkdir(BUCKET), "the bucket", 60, pause=0.3)
         wait_for(lambda: fs.pipe_file(f"{BUCKET}/ready", b"yes"), "a volume", pause=0.3)
-        yield url
+        yield fs
 
 
 @contextmanager
-def prefect_server(folder):
-    (port,) = free_ports(1)
+def prefect_server(folder, port=None):
+    port = port or free_ports(1)[0]
     url = f"http://127.0.0.1:{port}/api"
     settings = {
         "PREFECT_HOME": str(folder),
@@ -186,3 +196,55 @@ class Relay(socketserver.ThreadingTCPServer):
     def __exit__(self, *_):
         self.shutdown()
         self.server_close()
+
+
+class Proxy(http.server.ThreadingHTTPServer):
+    """Passes requests on to a loopback S3 server, unless `fault(method, path)` gives a status.
+
+    With a negative status, the request is carried out and only its reply is replaced.
+    """
+
+    def __init__(self, url):
+        super().__init__(("127.0.0.1", 0), _Forwarder)
+        self.url, self.target = f"http://127.0.0.1:{self.server_port}", url.partition("://")[2]
+        self.fault = lambda method, path: None
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def handle_error(self, *_):
+        """A client was killed."""
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+
+class _Forwarder(http.server.BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def forward(self):
+        size = int(self.headers.get("Content-Length", 0))
+        if len(body := self.rfile.read(size)) < size:
+            raise ConnectionError
+        status = self.server.fault(self.command, urllib.parse.unquote(self.path))
+        if not status or status < 0:
+            headers = {name: value for name, value in self.headers.items() if name != "Expect"}
+            with closing(http.client.HTTPConnection(self.server.target, timeout=60)) as server:
+                server.request(self.command, self.path, body, headers)
+                reply = server.getresponse()
+                code, fields, data = reply.status, dict(reply.getheaders()), reply.read()
+        if status:
+            code, fields = abs(status), {}
+            name = "AccessDenied" if code == 403 else "InternalError"
+            data = f"<Error><Code>{name}</Code><Message>{name}</Message></Error>".encode()
+        fields.pop("Transfer-Encoding", None)
+        self.send_response_only(code)
+        for name, value in ({"Content-Length": len(data)} | fields).items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(b"" if self.command == "HEAD" else data)
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = forward
+
+    def log_message(self, *_):
+        pass

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from lowcount.cli.console import print_labelled, printable
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.locations import redact
-from lowcount.core.run.settings import Settings, merge, parse_assignment, read_config, sort_settings
+from lowcount.core.base.places import Place
+from lowcount.core.run.settings import Settings, merge, parse_assignment, read_config
 
 if TYPE_CHECKING:
     from lowcount.core.run.request import Request
@@ -29,7 +30,7 @@ def demo(folder: str, direct: bool) -> None:
 def denoise(source: str, destination: str, direct: bool, **flags: Any) -> None:
     from lowcount.core.run.request import Request
 
-    _run(Request.of(source, destination, _settings(flags)), direct)
+    _run(Request.of(source, destination, _settings(flags, source)), direct)
 
 
 def ingest(source: str, destination: str, **flags: Any) -> None:
@@ -38,35 +39,34 @@ def ingest(source: str, destination: str, **flags: Any) -> None:
 
     if is_fits(destination):
         raise InputError(f"{redact(destination)}: ingest writes a Zarr folder, not FITS")
-    read, _, execution = sort_settings(_settings(flags), redact(source))
-    _run(Request(source, destination, read, None, execution.model_copy(update={"dask": None})))
+    settings = _settings(flags, source)
+    places = Place.of(source, settings.source), Place.of(destination, settings.destination)
+    _run(
+        Request(*places, settings.read, None, settings.execution.model_copy(update={"dask": None}))
+    )
 
 
 def survey(source: str, destination: str, direct: bool, **flags: Any) -> None:
-    from lowcount.core.run.survey_options import SurveyOptions
-
-    settings = _settings(flags)
-    options = SurveyOptions.pick(settings, redact(source))
+    settings = _settings(flags, source)
     if direct:
         from lowcount.core.api.direct import survey_direct
 
-        survey_direct(source, destination, settings, options)
+        survey_direct(source, destination, settings)
         return
     from lowcount.core.run.request import Request
 
-    request = Request.of(source, destination, settings)
-    from lowcount.flows.cube import parameters_of
+    request = replace(Request.of(source, destination, settings), recipe=settings.recipe)
+    from lowcount.flows.base import parameters_of
     from lowcount.flows.survey import process_survey
 
-    # Unresolved, since the defaults follow the method, which a manifest's row may change.
-    unresolved = replace(request, recipe=sort_settings(settings, source)[1])
-    process_survey(**parameters_of(unresolved), survey=options)
+    process_survey(**parameters_of(request), survey=settings.survey)
 
 
 def inspect(location: str, as_json: bool, **flags: Any) -> None:
     from lowcount.core.products import inspection
 
-    facts = inspection.inspect(location, sort_settings(_settings(flags), redact(location))[0])
+    settings = _settings(flags, location)
+    facts = inspection.inspect(Place.of(location, settings.source), settings.read)
     if as_json:
         print(json.dumps(facts, indent=2, allow_nan=False))
     else:
@@ -88,25 +88,25 @@ def methods(name: str | None) -> None:
     )
 
 
-def export(result: str, output: str, overwrite: bool) -> None:
+def export(result: str, output: str, overwrite: bool, **flags: Any) -> None:
     from lowcount.core.store import results
 
-    results.export(result, output, overwrite=overwrite)
+    results.export(*_places(result, output, flags), overwrite=overwrite)
     log.info("Wrote %s", output)
 
 
-def report(result: str, output: str, overwrite: bool) -> None:
+def report(result: str, output: str, overwrite: bool, **flags: Any) -> None:
     from lowcount.core.products.report import write_report
 
-    write_report(result, output, overwrite=overwrite)
+    write_report(*_places(result, output, flags), overwrite=overwrite)
     log.info("Wrote %s", output)
 
 
-def verify(result: str) -> int:
+def verify(result: str, **flags: Any) -> int:
     from lowcount.core.store.objects import Objects
     from lowcount.core.store.seal import find_damage
 
-    checked, damage = find_damage(Objects.at(result))
+    checked, damage = find_damage(Objects.at(Place.of(result, _settings(flags, result).source)))
     state = f"damaged: {len(damage)} of {checked} objects" if damage else f"{checked} objects whole"
     print(printable(f"{result}: {state}"))
     print_labelled(damage.items())
@@ -116,8 +116,10 @@ def verify(result: str) -> int:
 def reproduce(result: str, output: str, direct: bool, **flags: Any) -> int:
     from lowcount.core.api.reproduction import compare, recorded_request
 
-    _run(recorded_request(result, output, flags), direct)
-    comparison = compare(result, output)
+    storage = _settings(flags, result).destination
+    old, new = Place.of(result, storage), Place.of(output, storage)
+    _run(recorded_request(old, new, flags), direct)
+    comparison = compare(old, new)
     if comparison.identical:
         print("The numbers match: every map is identical.")
         return 0
@@ -131,10 +133,16 @@ def reproduce(result: str, output: str, direct: bool, **flags: Any) -> int:
     return int(not comparison.matches)
 
 
-def _settings(flags: dict[str, Any]) -> Settings:
-    config = flags.pop("config")
+def _settings(flags: dict[str, Any], subject: str) -> Settings:
+    config = flags.pop("config", None)
     options = dict(map(parse_assignment, flags.pop("set", ())))
-    return merge(read_config(config) if config else {}, flags | {"options": options})
+    named = merge(read_config(config) if config else {}, flags | {"options": options})
+    return Settings.parse(named, redact(subject))
+
+
+def _places(source: str, destination: str, flags: dict[str, Any]) -> tuple[Place, Place]:
+    settings = _settings(flags, source)
+    return Place.of(source, settings.source), Place.of(destination, settings.destination)
 
 
 def _run(request: "Request", direct: bool = True) -> None:
@@ -146,11 +154,12 @@ def _run(request: "Request", direct: bool = True) -> None:
     from lowcount.core.run.start import check
 
     check(request)
-    from lowcount.flows.cube import denoise_cube, parameters_of
+    from lowcount.flows.base import parameters_of
+    from lowcount.flows.cube import denoise_cube
     from lowcount.flows.server.connection import is_embedded
 
     if request.recipe and is_embedded():  # which is still starting
-        from lowcount.core.api.warmup import rehearse
+        from lowcount.core.api.warmup import warm_up
 
-        rehearse(request.recipe)
+        warm_up(request.recipe)
     denoise_cube(**parameters_of(request))

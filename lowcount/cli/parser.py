@@ -18,7 +18,6 @@ _PLACE = "path or URL"
 class _Parser(Parser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
-        self._negative_number_matcher = re.compile(r"-[\d.]")  # as in --center -10.5,3
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
@@ -38,13 +37,14 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         if list(arguments[:1]) == [name]:  # the other commands' models need not be imported
             add_arguments(command)
             chosen = command
-    parsed, rest = parser.parse_known_args(arguments)
+    parsed, rest = parser.parse_known_args(_joined(arguments))
     if rest:
         from lowcount.core.base.options import unknown
 
         if not rest[0].startswith("-"):
             chosen.error(f"unexpected argument {rest[0]!r}")
-        cause = unknown("option", rest[0].partition("=")[0], chosen._option_string_actions)
+        flags = re.findall(r"--[\w-]+", chosen.format_usage())
+        cause = unknown("option", rest[0].partition("=")[0], flags)
         chosen.error(cause.partition("; choose")[0])
     for name, value in vars(parsed).items():
         if value == "" and not name.endswith("_pattern"):  # as an unset shell variable leaves it
@@ -52,14 +52,25 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     return parsed
 
 
-def _flags(parser: Parser, title: str, model: "type[Options]", *only: str) -> None:
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """`--center -10.5,3` as `--center=-10.5,3`, or argparse would take the value for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and re.match(r"-[\d.]", argument) and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _flags(parser: Parser, title: str, model: "type[Options]", *only: str, side: str = "") -> None:
     """A flag for each field of `model`. Only those that are given reach the command."""
     group = parser.add_argument_group(title, argument_default=argparse.SUPPRESS)
     for name, field in model.model_fields.items():
         if only and name not in only:
             continue
         text = " ".join((field.description or "").split()).replace("%", "%%")
-        flag = f"--{name.replace('_', '-')}"
+        flag = f"--{side}{name.replace('_', '-')}"
         if name == "options":
             group.add_argument("--set", action="append", metavar="NAME=VALUE", help=text)
         elif field.annotation is bool:
@@ -69,6 +80,14 @@ def _flags(parser: Parser, title: str, model: "type[Options]", *only: str) -> No
         else:
             default = "" if field.default is None else f" Default: {field.default}."
             group.add_argument(flag, metavar=name.rpartition("_")[2].upper(), help=text + default)
+
+
+def _storage(parser: Parser, source: str, destination: str | None = None) -> None:
+    from lowcount.core.base.storage import Storage
+
+    _flags(parser, f"reaching {source}", Storage, side="source-")
+    if destination:
+        _flags(parser, f"reaching {destination}", Storage, side="destination-")
 
 
 def _reading(parser: Parser) -> None:
@@ -90,6 +109,7 @@ def _denoising(parser: Parser) -> None:
     _flags(parser, "denoising", Recipe)
     _running(parser)
     _reading(parser)
+    _storage(parser, "the inputs", "the results")
 
 
 def _direct(parser: Parser) -> None:
@@ -115,6 +135,7 @@ def _ingest(parser: Parser) -> None:
     parser.add_argument("destination", metavar="OUTPUT", help=f"{_PLACE} of a Zarr folder")
     _running(parser, "overwrite")
     _reading(parser)
+    _storage(parser, "the inputs", "OUTPUT")
 
 
 def _survey(parser: Parser) -> None:
@@ -131,15 +152,17 @@ def _inspect(parser: Parser) -> None:
     parser.add_argument("location", metavar="PATH", help=f"{_PLACE} of an input or a result")
     parser.add_argument("--json", action="store_true", dest="as_json", help="Print JSON.")
     _reading(parser)
+    _storage(parser, "PATH")
 
 
-def _verify(parser: Parser) -> None:
+def _verify(parser: Parser, source: str = "RESULT", destination: str | None = None) -> None:
     parser.add_argument("result", metavar="RESULT", help=f"{_PLACE} of a Zarr result")
+    _storage(parser, source, destination)
 
 
 def _converter(output: str) -> Callable[[Parser], None]:
     def add_arguments(parser: Parser) -> None:
-        _verify(parser)
+        _verify(parser, "RESULT", output)
         parser.add_argument("output", metavar=output, help=f"{_PLACE} of the file to write")
         parser.add_argument(
             "--overwrite", action="store_true", help="Replace a file that lowcount wrote."
@@ -149,7 +172,7 @@ def _converter(output: str) -> Callable[[Parser], None]:
 
 
 def _reproduce(parser: Parser) -> None:
-    _verify(parser)
+    _verify(parser, "the recorded inputs", "RESULT and OUTPUT")
     parser.add_argument("output", metavar="OUTPUT", help=f"{_PLACE} of a new Zarr folder")
     _direct(parser)
     _running(parser, "workers", "dask")

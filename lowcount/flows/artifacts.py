@@ -1,9 +1,8 @@
 """What a flow shows in Prefect's UI."""
 
 import re
-import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from prefect.artifacts import (
     create_markdown_artifact,
@@ -11,25 +10,28 @@ from prefect.artifacts import (
     update_progress_artifact,
 )
 
-ItemT = TypeVar("ItemT")
+from lowcount.core.base.progress import Progress, Watcher, every
+from lowcount.core.store.results import summary
 
 UPDATE_SECONDS = 2.0
 
 
-def progress(title: str, total: int, finished: Iterable[ItemT]) -> Iterator[ItemT]:
-    """Pass `finished` through, and show a progress bar for it."""
+def progress_bar(title: str) -> Watcher:
     bar: Any = create_progress_artifact(0.0, description=title)
-    updated = time.monotonic()
-    for done, item in enumerate(finished, 1):
-        if done == total or time.monotonic() - updated > UPDATE_SECONDS:
-            update_progress_artifact(bar, 100 * done / total)
-            updated = time.monotonic()
-        yield item
+
+    def update(progress: Progress) -> None:
+        update_progress_artifact(bar, 100 * progress.done / progress.total)
+
+    return every(UPDATE_SECONDS, update)
 
 
-def facts(labelled: Mapping[str, str]) -> None:
-    """Show the summary of one result."""
-    table("lowcount-result", "Result", ["", ""], list(labelled.items()))
+def result(name: str, provenance: Mapping[str, Any]) -> None:
+    """Show the summary of one result, its warnings, and the time of each stage of its method."""
+    rows = [("result", name), *(summary(provenance).items() if provenance else ())]
+    rows += [("warning", text) for text in provenance.get("warnings", ())]
+    stages = provenance.get("stage_seconds", {})
+    rows += [(f"stage: {stage}", f"{seconds:.2f} s") for stage, seconds in stages.items()]
+    table("lowcount-result", "Result", ["", ""], rows)
 
 
 def table(key: str, title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

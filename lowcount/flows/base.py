@@ -1,13 +1,19 @@
 """What all of lowcount's flows do besides their work."""
 
 import os
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from prefect import Flow
+from prefect import Flow, runtime
 
+from lowcount.core.base.errors import InputError
 from lowcount.core.base.locations import redact
-from lowcount.core.run.settings import MODELS, Settings
+from lowcount.core.base.options import Options
+from lowcount.core.base.storage import Storage
+from lowcount.core.run.request import Request
+from lowcount.core.run.settings import Settings
 from lowcount.core.tiling.recipe import Recipe
 from lowcount.flows.server.connection import some_server
 
@@ -40,11 +46,45 @@ def lowcount_flow(**options: Any) -> Callable[[Callable[P, R]], LowcountFlow[P, 
     return lambda function: LowcountFlow(function, persist_result=False, **options)
 
 
-def settings_of(parameters: Mapping[str, Any]) -> Settings:
-    """The settings among a flow's parameters, with those in `read` unpacked."""
-    names = {name for model in MODELS for name in model.model_fields}
-    given = {name: parameters[name] for name in names if parameters.get(name) is not None}
-    return dict(parameters["read"] or {}) | given
+def settings_of(
+    source: str,
+    *models: Options | None,
+    storage: tuple[Storage | None, Storage | None],
+    credentials: str | None,
+    **named: Any,
+) -> Settings:
+    """A flow's parameters as one value. `credentials` serves a side that names no identity."""
+    given = {k: v for model in models if model for k, v in model.model_dump().items()}
+    for side, options in zip(("source", "destination"), storage, strict=True):
+        own = options.model_dump(exclude_defaults=True) if options else {}
+        if credentials and own.keys() <= {"endpoint"}:
+            own["credentials"] = credentials
+        given |= {f"{side}_{name}": value for name, value in own.items()}
+    given |= {name: value for name, value in named.items() if value is not None}
+    return Settings.parse(given, redact(source))
+
+
+def parameters_of(request: Request) -> dict[str, Any]:
+    """The parameters of either flow for `request`."""
+    return {
+        "source": request.source.url,
+        "destination": request.destination.url,
+        "source_storage": request.source.storage,
+        "destination_storage": request.destination.storage,
+        "read": request.read,
+        **dict(request.recipe or {}),
+        **dict(request.execution),
+    }
+
+
+def require_lasting(destination: str) -> None:
+    """Refuse a relative destination in a deployment, whose worker deletes the run's folder."""
+    path = os.path.expanduser(re.sub(r"^(file|local)://", "", destination))  # noqa: PTH111
+    if runtime.deployment.id and "://" not in path and not Path(path).is_absolute():
+        raise InputError(
+            f"destination {destination!r}: a deployment runs in a temporary folder, "
+            "so give an absolute path or a URL"
+        )
 
 
 def _text(value: Any) -> Any:

@@ -9,18 +9,19 @@ from prefect.context import FlowRunContext
 from prefect.futures import as_completed
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from lowcount.core.base.errors import InputError
+from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
 from lowcount.core.base.locations import explained, redact
 from lowcount.core.base.progress import tracked
+from lowcount.core.base.storage import Storage
 from lowcount.core.base.threads import cores
 from lowcount.core.readers.options import ReadOptions
+from lowcount.core.run.commit import withdrawing
 from lowcount.core.run.execution import Execution
 from lowcount.core.run.request import Request
 from lowcount.core.run.work import Step
-from lowcount.core.run.workspace import Run
+from lowcount.core.run.workspace import Run, TakenOver
 from lowcount.flows import artifacts, events
-from lowcount.flows.base import DEFAULT, lowcount_flow, settings_of
-from lowcount.flows.credentials import credentials_from
+from lowcount.flows.base import DEFAULT, lowcount_flow, require_lasting, settings_of
 from lowcount.flows.server.connection import is_embedded
 from lowcount.tasks import steps as tasks
 
@@ -50,11 +51,15 @@ def denoise_cube(
     tile: int = DEFAULT.tile,
     validation: bool | None = None,
     errors: int = DEFAULT.errors,
+    background_scale: float | None = None,
+    fill: bool = False,
     workers: int | None = None,
     block_channels: int | None = None,
     dask: str | None = None,
     overwrite: bool = False,
     credentials: str | None = None,
+    source_storage: Storage | None = None,
+    destination_storage: Storage | None = None,
 ) -> str:
     """Denoise one photon-count image, cube or event list. A rerun does only what is missing.
 
@@ -71,17 +76,42 @@ def denoise_cube(
         tile: Planes wider than this many pixels are cut into overlapping tiles.
         validation: Score the method on held-out photons. On by default for auto.
         errors: Add an error map from this many resamples.
+        background_scale: Take the background at this multiple, and do not fit its level.
+        fill: Also estimate the flux in gaps and excluded holes.
         workers: Threads to work with. By default one for each processor.
         block_channels: Channels in one task and one stored chunk.
         dask: Address of a Dask scheduler to run the tasks on.
         overwrite: Replace a different result that lowcount wrote.
         credentials: Name of a Secret block that holds AWS_* variables as a JSON object.
+        source_storage: How the inputs are reached: anonymous, endpoint, profile or credentials.
+        destination_storage: How the destination is reached, likewise.
 
     Returns:
         The destination.
     """
-    settings = settings_of(locals())
-    with events.reporting_failure(source), credentials_from(credentials):
+    with events.reporting_failure(source):
+        require_lasting(destination)
+        settings = settings_of(
+            source,
+            read,
+            exposure=exposure,
+            background=background,
+            mask=mask,
+            storage=(source_storage, destination_storage),
+            credentials=credentials,
+            method=method,
+            options=options,
+            seed=seed,
+            tile=tile,
+            validation=validation,
+            errors=errors,
+            background_scale=background_scale,
+            fill=fill,
+            workers=workers,
+            block_channels=block_channels,
+            dask=dask,
+            overwrite=overwrite,
+        )
         _denoise(Request.of(source, destination, settings))
     return destination
 
@@ -91,21 +121,12 @@ def _denoise(request: Request) -> None:
         run = tasks.ingest(request)
         if run is None:
             return
-        for stage in tasks.pending(run):
-            finished = tracked(stage.title, len(stage.steps), _fan_out(runner, run, stage.steps))
-            list(artifacts.progress(stage.title, len(stage.steps), finished))
-    artifacts.facts({"result": redact(request.destination)} | tasks.commit_result(run))
-
-
-def parameters_of(request: Request) -> dict[str, Any]:
-    """The flow's parameters for `request`."""
-    return {
-        "source": request.source,
-        "destination": request.destination,
-        "read": request.read,
-        **dict(request.recipe or {}),
-        **dict(request.execution),
-    }
+        with withdrawing(run):
+            for stage in tasks.pending(run):
+                finished = _fan_out(runner, request, run, stage.steps)
+                bar = artifacts.progress_bar(stage.title)
+                list(tracked(stage.title, len(stage.steps), finished, bar))
+            artifacts.result(request.destination.name, tasks.commit_result(run))
 
 
 @contextmanager
@@ -133,12 +154,23 @@ def _dask_runner(address: str) -> Any:
     return DaskTaskRunner(address=address)
 
 
-def _fan_out(runner: TaskRunner[Any], run: Run, steps: list[Step]) -> Iterator[None]:
+def _fan_out(
+    runner: TaskRunner[Any], request: Request, run: Run, steps: list[Step]
+) -> Iterator[None]:
     """Yield once for each step that ends, and raise at the first that has failed for good."""
-    size = -(-len(steps) // MOST_TASKS)
-    futures = [
-        runner.submit(tasks.perform, {"run": run, "steps": steps[first : first + size]})
-        for first in range(0, len(steps), size)
-    ]
-    for future in as_completed(futures):
-        yield from [None] * future.result()
+    assert request.recipe is not None
+    size, futures = -(-len(steps) // MOST_TASKS), []
+    for first in range(0, len(steps), size):
+        batch = steps[first : first + size]
+        label = batch[0].label(request.recipe.method) + f" and {len(batch) - 1} more" * (size > 1)
+        futures.append(runner.submit(tasks.perform, {"run": run, "steps": batch, "label": label}))
+    try:
+        for future in as_completed(futures):
+            yield from [None] * future.result()
+    except LowcountError as error:
+        if not request.execution.dask or not run.is_held():
+            raise
+        cause = "it must be on storage that they share" if isinstance(error, TakenOver) else error
+        kind = InputError if isinstance(error, InputError) else ProcessingError
+        verb = "cannot see" if kind is InputError else "failed at"
+        raise kind(f"a Dask worker {verb} the destination {request.destination}: {cause}") from None

@@ -6,17 +6,17 @@ from typing import Any
 
 from prefect.utilities.annotations import opaque
 
+from lowcount.core.base.places import Place
 from lowcount.core.base.progress import OBSERVATIONS, tracked
-from lowcount.core.base.threads import in_threads
+from lowcount.core.base.storage import Storage
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.run.request import Request
 from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.survey import steps
 from lowcount.core.survey.catalogue import Record
 from lowcount.flows import artifacts, events
-from lowcount.flows.base import DEFAULT, lowcount_flow, settings_of
-from lowcount.flows.credentials import credentials_from
-from lowcount.flows.cube import denoise_cube, parameters_of
+from lowcount.flows.base import DEFAULT, lowcount_flow, parameters_of, require_lasting, settings_of
+from lowcount.flows.cube import denoise_cube
 from lowcount.flows.server.connection import ServerError
 from lowcount.tasks import steps as tasks
 
@@ -38,11 +38,15 @@ def process_survey(
     tile: int = DEFAULT.tile,
     validation: bool | None = None,
     errors: int = DEFAULT.errors,
+    background_scale: float | None = None,
+    fill: bool = False,
     workers: int | None = None,
     block_channels: int | None = None,
     dask: str | None = None,
     overwrite: bool = False,
     credentials: str | None = None,
+    source_storage: Storage | None = None,
+    destination_storage: Storage | None = None,
 ) -> str:
     """Denoise each observation of an archive that is new, has changed or has failed.
 
@@ -57,32 +61,54 @@ def process_survey(
         tile: Planes wider than this many pixels are cut into overlapping tiles.
         validation: Score the method on held-out photons. On by default for auto.
         errors: Add an error map from this many resamples.
+        background_scale: Take the background at this multiple, and do not fit its level.
+        fill: Also estimate the flux in gaps and excluded holes.
         workers: Threads for each observation. By default one for each processor.
         block_channels: Channels in one task and one stored chunk.
         dask: Address of a Dask scheduler to run the tasks on.
         overwrite: Check every result, and replace those that are damaged or from a namesake.
         credentials: Name of a Secret block that holds AWS_* variables as a JSON object.
+        source_storage: How the inputs are reached: anonymous, endpoint, profile or credentials.
+        destination_storage: How the destination is reached, likewise.
 
     Returns:
         The destination.
     """
-    settings, survey = settings_of(locals()), survey or SurveyOptions()
-    with credentials_from(credentials):
-        agenda = tasks.plan_survey(source, destination, settings, survey)
-
-        def process(item: steps.Item) -> Record:
-            if item.fault:  # it gets no subflow, which would report it
-                events.report_failure(item.source, item.fault)
-            return steps.process(agenda, item, _subflow)
-
-        total = len(agenda.due)
-        records = tracked(OBSERVATIONS, total, in_threads(process, agenda.due, survey.concurrency))
-        try:
-            finished = list(artifacts.progress(OBSERVATIONS, total, records)) if total else []
-        finally:
-            catalogue = tasks.conclude_survey(opaque(agenda))  # type: ignore[call-overload]
-    _summarise(finished, catalogue)
-    steps.judge(agenda, finished)
+    require_lasting(destination)
+    settings = settings_of(
+        source,
+        read,
+        survey,
+        storage=(source_storage, destination_storage),
+        credentials=credentials,
+        method=method,
+        options=options,
+        seed=seed,
+        tile=tile,
+        validation=validation,
+        errors=errors,
+        background_scale=background_scale,
+        fill=fill,
+        workers=workers,
+        block_channels=block_channels,
+        dask=dask,
+        overwrite=overwrite,
+    )
+    places = Place.of(source, settings.source), Place.of(destination, settings.destination)
+    agenda = tasks.plan_survey(*places, settings)
+    for item in agenda.due:
+        if item.fault:  # it gets no subflow, which would report it
+            events.report_failure(item.source, item.fault)
+    outcomes: list[Record] = []
+    try:
+        if agenda.due:
+            records = steps.process_all(agenda, settings.survey.concurrency, _subflow)
+            bar = artifacts.progress_bar(OBSERVATIONS)
+            outcomes += tracked(OBSERVATIONS, len(agenda.due), records, bar)
+    finally:
+        catalogue = tasks.conclude_survey(opaque(agenda), opaque(outcomes))  # type: ignore[call-overload]
+    _summarise(outcomes, catalogue)
+    steps.judge(agenda, outcomes)
     return destination
 
 

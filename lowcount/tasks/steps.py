@@ -10,13 +10,14 @@ from prefect.client.schemas import State
 from prefect.context import FlowRunContext, TaskRunContext
 from prefect.logging.handlers import APILogHandler
 
-from lowcount.core.base.errors import ProcessingError
+from lowcount.core.base.errors import ProcessingError, ServerLost
+from lowcount.core.base.places import Place
 from lowcount.core.run import commit, start, work
 from lowcount.core.run.execution import RETRY_DELAYS
 from lowcount.core.run.request import Request
 from lowcount.core.run.settings import Settings
-from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.run.workspace import Run
+from lowcount.core.survey import agenda
 from lowcount.core.survey import steps as survey
 from lowcount.core.survey.catalogue import Record
 
@@ -40,7 +41,7 @@ _package_log.setLevel(_package_log.level or logging.INFO)
 
 
 def _worth_retrying(task: Any, task_run: Any, state: State[Any]) -> bool:
-    if isinstance(state.data, ProcessingError):
+    if isinstance(state.data, ProcessingError) and not isinstance(state.data, ServerLost):
         log.warning("%s; trying again", state.data)
         return True
     return False
@@ -70,25 +71,23 @@ def pending(run: Run) -> list[work.Stage]:
     return work.pending(run)
 
 
-@step("work", "{steps[0].name}")
-def perform(run: Run, steps: list[work.Step]) -> int:
+@step("work", "{label}")
+def perform(run: Run, steps: list[work.Step], label: str) -> int:
     for one in steps:
         work.perform(run, one)
     return len(steps)
 
 
 @step("commit")
-def commit_result(run: Run) -> dict[str, str]:
+def commit_result(run: Run) -> dict[str, Any]:
     return commit.commit(run, runtime.flow_run.id)
 
 
 @step("find observations")
-def plan_survey(
-    source: str, destination: str, settings: Settings, options: SurveyOptions
-) -> survey.Agenda:
-    return survey.plan_survey(source, destination, settings, options)
+def plan_survey(source: Place, destination: Place, settings: Settings) -> agenda.Agenda:
+    return agenda.plan_survey(source, destination, settings)
 
 
 @step("write catalogue")
-def conclude_survey(agenda: survey.Agenda) -> list[Record]:
-    return survey.conclude(agenda)
+def conclude_survey(planned: agenda.Agenda, outcomes: list[Record]) -> list[Record]:
+    return survey.conclude(planned, outcomes)

@@ -7,14 +7,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 from lowcount.core.base.errors import InputError, ProcessingError
+from lowcount.core.base.places import Location
 from lowcount.core.base.progress import OBSERVATIONS, tracked
 from lowcount.core.base.threads import in_threads
-from lowcount.core.run.commit import commit
+from lowcount.core.run.commit import commit, withdrawing
 from lowcount.core.run.execution import RETRY_DELAYS
 from lowcount.core.run.request import Request
 from lowcount.core.run.settings import Settings
 from lowcount.core.run.start import start
-from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.run.work import pending, perform
 
 ResultT = TypeVar("ResultT")
@@ -28,25 +28,26 @@ def run_direct(request: Request) -> None:
     run = _retried(start, request)
     if run is None:
         return
-    for stage in _retried(pending, run):
-        work = in_threads(partial(_retried, perform, run), stage.steps, request.execution.workers)
-        list(tracked(stage.title, len(stage.steps), work))
-    _retried(commit, run)
+    with withdrawing(run):
+        for stage in _retried(pending, run):
+            step = partial(_retried, perform, run)
+            work = in_threads(step, stage.steps, request.execution.workers)
+            list(tracked(stage.title, len(stage.steps), work))
+        _retried(commit, run)
 
 
-def survey_direct(
-    source: str, destination: str, settings: Settings, options: SurveyOptions
-) -> None:
+def survey_direct(source: Location, destination: Location, settings: Settings) -> None:
     from lowcount.core.survey import steps
+    from lowcount.core.survey.agenda import plan_survey
 
-    agenda = _retried(steps.plan_survey, source, destination, settings, options)
-    work = partial(steps.process, agenda, denoise=run_direct)
-    records = in_threads(work, agenda.due, options.concurrency)
+    agenda = _retried(plan_survey, source, destination, settings)
+    outcomes: list[Any] = []
+    records = steps.process_all(agenda, settings.survey.concurrency, run_direct)
     try:
-        finished = list(tracked(OBSERVATIONS, len(agenda.due), records))
+        outcomes += tracked(OBSERVATIONS, len(agenda.due), records)
     finally:
-        _retried(steps.conclude, agenda)
-    steps.judge(agenda, finished)
+        _retried(steps.conclude, agenda, outcomes)
+    steps.judge(agenda, outcomes)
 
 
 def _retried(step: Callable[..., ResultT], *arguments: Any) -> ResultT:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import redact
+from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import ROOT
 from lowcount.core.run import provenance
 from lowcount.core.run.ingest import open_request
@@ -36,10 +36,10 @@ class Comparison:
         return max(self.differences.values()) <= ROUNDING
 
 
-def recorded_request(result: str, output: str, settings: dict[str, Any]) -> Request:
+def recorded_request(result: Place, output: Place, settings: dict[str, Any]) -> Request:
     """The request that made `result`, aimed at `output`. Its inputs must be as they were."""
     if is_fits(output) or Objects.at(output).exists(ROOT):  # a finished one would be skipped
-        raise InputError(f"{redact(output)}: choose a new Zarr folder for the reproduction")
+        raise InputError(f"{output}: choose a new Zarr folder for the reproduction")
     open_result(result)
     record = read_provenance(result)
     recipe = {name: record[name] for name in Recipe.model_fields if name in record}
@@ -48,11 +48,11 @@ def recorded_request(result: str, output: str, settings: dict[str, Any]) -> Requ
     with open_request(request) as source:
         for file in source.inputs:
             if file.sha256 != recorded.get(file.role):
-                raise InputError(f"{file.location}: has changed since {redact(result)} was made")
+                raise InputError(f"{file.location}: has changed since {result} was made")
     return request
 
 
-def compare(result: str, reproduction: str) -> Comparison:
+def compare(result: Place, reproduction: Place) -> Comparison:
     old, new = open_result(result), open_result(reproduction)
     differences = {}
     for name, variable in old.data_vars.items():

@@ -11,3 +11,7 @@ class InputError(LowcountError, ValueError):
 
 class ProcessingError(LowcountError, RuntimeError):
     """The work failed part of the way. What was finished is kept for the next run."""
+
+
+class ServerLost(ProcessingError):
+    """Prefect's server does not answer. A survey stops, since every observation would fail."""

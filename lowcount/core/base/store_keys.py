@@ -10,3 +10,5 @@ WORK = f"{PRIVATE}/work"  # receipts and intermediate results of an unfinished r
 NEXT = f"{PRIVATE}/next"  # where a result that is to replace this one is built
 PREVIOUS = f"{PRIVATE}/previous"  # the old result, while the new one is moved in
 REPLACEMENT = f"{PRIVATE}/replacement.json"
+LOCK = f"{PRIVATE}/lock"  # on a disk, while a run claims or commits
+TICKETS = f"{PRIVATE}/tickets"  # likewise, on an object store

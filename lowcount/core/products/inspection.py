@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lowcount.core.base.locations import redact, split_member
+from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import ROOT
 from lowcount.core.products.pictures import parse_wcs
 from lowcount.core.readers.files import is_folder
@@ -21,19 +21,19 @@ from lowcount.core.store.results import read_provenance, summary
 _ROWS = 512  # of a plane, held at once
 
 
-def inspect(location: str, options: ReadOptions) -> dict[str, Any]:
+def inspect(place: Place, options: ReadOptions) -> dict[str, Any]:
     """The facts as JSON values. `kind` is "input", "result" or "unfinished"."""
-    facts: dict[str, Any] = {"location": redact(location)}
-    stored = not location.startswith(("http:", "https:")) and is_folder(split_member(location)[0])
-    if stored and (claim := read_claim(objects := Objects.at(location))):
+    facts: dict[str, Any] = {"location": place.name}
+    stored = not place.is_http and is_folder(place.split_member()[0])
+    if stored and (claim := read_claim(objects := Objects.at(place))):
         facts |= asdict(claim.description) | {"variables": list(claim.arrays)}
         facts["counts"] = round(claim.census.counts + claim.census.unobserved_counts)
         if objects.exists(ROOT):
-            return facts | {"kind": "result", "provenance": read_provenance(location)}
+            return facts | {"kind": "result", "provenance": read_provenance(place)}
         steps = {step.name for stage in stages(claim) for step in stage.steps}
-        done = Workspace(Run(location, claim.id, claim.fingerprint)).done()
+        done = Workspace(Run(place, claim.id, claim.fingerprint)).done()
         return facts | {"kind": "unfinished", "steps": len(steps), "done": len(steps & done)}
-    with open_source(location, options) as source:
+    with open_source(place, options) as source:
         census, _ = take_census(source, (1, _ROWS))
         return facts | {
             **asdict(source.description),

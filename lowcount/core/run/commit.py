@@ -1,38 +1,75 @@
 """The last step: seal the dataset, put it in its place, and export it if that was asked."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from lowcount.core.base.errors import LowcountError
-from lowcount.core.base.locations import redact
-from lowcount.core.base.store_keys import WORK
+from lowcount.core.base.store_keys import NEXT, ROOT
 from lowcount.core.run.assembly import assemble
-from lowcount.core.run.workspace import Run
+from lowcount.core.run.workspace import Run, TakenOver, Workspace
+from lowcount.core.store.locks import locked
 from lowcount.core.store.objects import Objects
-from lowcount.core.store.replacement import discard, replace_with
-from lowcount.core.store.results import committed_provenance, export, read_provenance, summary
+from lowcount.core.store.replacement import clear_up, finish_replacement, replace_with
+from lowcount.core.store.results import export, read_provenance, summary
 
 log = logging.getLogger(__name__)
 
 
-def commit(run: Run, flow_run_id: str | None = None) -> dict[str, str]:
-    """Make the result open, and return its summary. Until then none shows, or the old one."""
-    if not run.is_finished():
-        with run.unless_finished():
-            assemble(run, flow_run_id)
-    run.objects.clear(WORK)
-    objects, facts = Objects.at(run.destination), {}
-    if run.stage:
-        replace_with(objects, run.stage)
-    try:
-        facts = summary((read_provenance if run.fits else committed_provenance)(run.destination))
-        if run.fits:
-            export(run.destination, run.fits, overwrite=True)  # `start` has checked what is there
-    except LowcountError:
-        if not run.is_exported():  # by a twin, which then took the folder away
-            raise
+def commit(run: Run, flow_run_id: str | None = None) -> dict[str, Any]:
+    """Make the result open, and return its provenance. Until then none shows, or the old one."""
+    with locked(Objects.at(run.destination)) as objects:
+        finish_replacement(objects)
+        made = _export(run, objects, flow_run_id) if run.fits else _place(run, objects, flow_run_id)
     if run.fits:
-        discard(objects)
-    log.info("Wrote %s", redact(run.fits or run.destination))
-    for label, fact in facts.items():
+        objects.remove_if_empty()
+    log.info("Wrote %s", run.fits or run.destination)
+    for label, fact in summary(made).items() if made else ():
         log.info("  %s: %s", label, fact)
-    return facts
+    for warning in made.get("warnings", ()):
+        log.warning("%s: %s", made["source"], warning)
+    return made
+
+
+def _seal(run: Run, flow_run_id: str | None) -> None:
+    Workspace(run)  # raises if the claim no longer holds
+    if not run.objects.exists(ROOT):
+        run.objects.remove_drafts()
+        assemble(run, flow_run_id)
+
+
+def _place(run: Run, objects: Objects, flow_run_id: str | None) -> dict[str, Any]:
+    if not run.is_in(objects):  # else a twin was first
+        _seal(run, flow_run_id)
+        if run.stage:
+            replace_with(objects, run.stage)
+    clear_up(objects)
+    return read_provenance(run.destination)
+
+
+def _export(run: Run, objects: Objects, flow_run_id: str | None) -> dict[str, Any]:
+    assert run.fits is not None
+    made = {}
+    if run.is_held() or not run.is_exported():  # else a twin was first
+        _seal(run, flow_run_id)
+        made = read_provenance(run.objects.place)
+        export(run.objects.place, run.fits, overwrite=True)  # `start` has checked what is there
+        objects.clear(NEXT)  # with the stages of rivals, which have lost
+    clear_up(objects)
+    return made
+
+
+@contextmanager
+def withdrawing(run: Run) -> Iterator[None]:
+    """If the run loses its destination to another, take away what it wrote since."""
+    try:
+        yield
+    except TakenOver:
+        with suppress(LowcountError), locked(Objects.at(run.destination)) as objects:
+            finish_replacement(objects)
+            if objects.exists(ROOT) or run.fits:
+                clear_up(objects, run.variables)
+        if run.fits:
+            Objects.at(run.destination).remove_if_empty()
+        raise

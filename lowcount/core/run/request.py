@@ -4,24 +4,35 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from lowcount.core.base.locations import redact
-from lowcount.core.readers.options import ReadOptions
+from lowcount.core.base.places import Location, Place
+from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
 from lowcount.core.run.execution import Execution
-from lowcount.core.run.settings import sort_settings
+from lowcount.core.run.settings import Settings
 from lowcount.core.tiling.recipe import Recipe
 
 
 @dataclass(frozen=True)
 class Request:
-    source: str = field(repr=False)  # any of these three may hold a signed URL
-    destination: str = field(repr=False)
-    read: ReadOptions = field(repr=False)
+    source: Place
+    destination: Place
+    read: ReadOptions = field(repr=False)  # its files may be signed URLs
     recipe: Recipe | None
     """None to ingest the counts without denoising them."""
     execution: Execution
 
     @classmethod
-    def of(cls, source: str, destination: str, settings: Mapping[str, Any]) -> "Request":
+    def of(
+        cls, source: Location, destination: Location, settings: Settings | Mapping[str, Any]
+    ) -> "Request":
         """The request to denoise `source`, with every setting checked."""
-        read, recipe, execution = sort_settings(settings, redact(source))
-        return cls(source, destination, read, recipe.resolved(), execution)
+        if not isinstance(settings, Settings):
+            settings = Settings.parse(settings, Place.of(source).name)
+        places = Place.of(source, settings.source), Place.of(destination, settings.destination)
+        return cls(*places, settings.read, settings.recipe.resolved(), settings.execution)
+
+    @property
+    def files(self) -> dict[str, Place]:
+        """The file that is read for each role."""
+        maps = {role: file for role in FILE_OPTIONS if (file := getattr(self.read, role))}
+        named = {"counts": self.source} | maps
+        return {role: self.source.other(file).split_member()[0] for role, file in named.items()}

@@ -1,27 +1,31 @@
-"""Settings by name, as flags, configuration files and manifests give them."""
+"""All settings as one value, and by name, as flags, configuration files and manifests give them."""
 
 import codecs
 import json
 import logging
-import posixpath
 import tomllib
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import absolute, explained, filesystem, is_url, redact
 from lowcount.core.base.options import Options, unknown
+from lowcount.core.base.places import Location, Place
+from lowcount.core.base.storage import Storage
 from lowcount.core.methods import get_method
 from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
 from lowcount.core.run.execution import Execution
 from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.tiling.recipe import Recipe
 
-Settings = dict[str, Any]
-"""The fields of the option models, side by side."""
-
-MODELS: tuple[type[Options], ...] = (ReadOptions, Recipe, Execution, SurveyOptions)
+_PARTS: dict[str, tuple[type[Options], str]] = {  # each with the prefix of its settings' names
+    "read": (ReadOptions, ""),
+    "recipe": (Recipe, ""),
+    "execution": (Execution, ""),
+    "survey": (SurveyOptions, ""),
+    "source": (Storage, "source_"),
+    "destination": (Storage, "destination_"),
+}
 _LARGEST_TEXT = 1 << 28  # bytes; a manifest of a million rows fits
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -33,26 +37,58 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
 log = logging.getLogger(__name__)
 
 
-def sort_settings(settings: Mapping[str, Any], owner: str) -> tuple[ReadOptions, Recipe, Execution]:
-    """Validate settings and sort them into their models. `owner` starts any message."""
-    known = [name for model in MODELS for name in model.model_fields]
-    for name in settings:
-        if name not in known:
-            method = get_method(str(settings.get("method", Recipe().method)))
-            if name in method.options.model_fields:
-                raise InputError(f"{owner}: {name} is the method's option; put it under [options]")
-            raise InputError(f"{owner}: {unknown('setting', name, known)}")
-    return (
-        ReadOptions.pick(settings, owner),
-        Recipe.pick(settings, owner),
-        Execution.pick(settings, owner),
-    )
+@dataclass(frozen=True)
+class Settings:
+    read: ReadOptions = field(repr=False)  # its files may be signed URLs
+    recipe: Recipe
+    """Not yet resolved, since the defaults follow the method, which a manifest's row may change."""
+    execution: Execution
+    survey: SurveyOptions
+    source: Storage
+    destination: Storage
+
+    @staticmethod
+    def names(*parts: str) -> list[str]:
+        """The names of the settings of these parts, or else of all."""
+        chosen = (_PARTS[part] for part in parts or _PARTS)
+        return [prefix + name for model, prefix in chosen for name in model.model_fields]
+
+    @classmethod
+    def parse(cls, named: Mapping[str, Any], owner: str) -> "Settings":
+        """Validate settings by name and sort them into their models. `owner` starts any message."""
+        known = cls.names()
+        for name in named:
+            if name not in known:
+                method = get_method(str(named.get("method", Recipe().method)))
+                if name in method.options.model_fields:
+                    raise InputError(
+                        f"{owner}: {name} is the method's option; put it under [options]"
+                    )
+                raise InputError(f"{owner}: {unknown('setting', name, known)}")
+        parts: dict[str, Any] = {}
+        for part, (model, prefix) in _PARTS.items():
+            own = {n.removeprefix(prefix): named[n] for n in cls.names(part) if n in named}
+            parts[part] = model.parse(own, f"{owner}: {part}" if prefix else owner)
+        return cls(**parts)
+
+    def updated(self, named: Mapping[str, Any], owner: str) -> "Settings":
+        """These settings with others on top."""
+        given = {
+            prefix + name: value
+            for part, (_, prefix) in _PARTS.items()
+            for name, value in getattr(self, part).model_dump(exclude_unset=True).items()
+        }
+        return self.parse(merge(given, named), owner)
 
 
-def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> Settings:
-    """`base` with `over` on top. Options that were meant for another method are dropped."""
-    same_method = "method" not in base or over.get("method", base["method"]) == base["method"]
-    options = {**(base.get("options") or {})} if same_method else {}
+def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `over` on top. What was meant for another method or identity is dropped."""
+    methods = {str(each["method"]).lower() for each in (base, over) if "method" in each}
+    options = {**(base.get("options") or {})} if len(methods) < 2 else {}
+    for side in ("source", "destination"):
+        identity = [f"{side}_{name}" for name in ("anonymous", "profile", "credentials")]
+        if any(name in over for name in identity):
+            base = {name: value for name, value in base.items() if name not in identity}
     return {**base, **over, "options": options | (over.get("options") or {})}
 
 
@@ -69,48 +105,38 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return name.replace("-", "_"), value
 
 
-def read_config(location: str) -> Settings:
+def read_config(location: Location) -> dict[str, Any]:
     """The settings in a TOML file. The files that it names are found from its own folder."""
-    name = redact(location)
+    place = Place.of(location)
     try:
-        document = tomllib.loads(read_text(location))
+        document = tomllib.loads(read_text(place))
     except tomllib.TOMLDecodeError as error:
         hint = "; put a Windows path in single quotes" if "escape" in str(error).lower() else ""
-        raise InputError(f"{name}: is not valid TOML: {error}{hint}") from None
+        raise InputError(f"{place}: is not valid TOML: {error}{hint}") from None
     settings = {key.replace("-", "_"): value for key, value in document.items()}
     if len(settings) < len(document):
-        raise InputError(f"{name}: gives one setting twice, spelt with - and with _")
-    read, recipe, _ = sort_settings(settings, name)
+        raise InputError(f"{place}: gives one setting twice, spelt with - and with _")
+    checked = Settings.parse(settings, place.name)
     if "method" in settings:
         try:
-            recipe.resolved()
+            checked.recipe.resolved()
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+            raise InputError(f"{place}: {error}") from None
     return settings | {
-        key: beside(location, file) for key in FILE_OPTIONS if (file := getattr(read, key))
+        key: place.beside(file) for key in FILE_OPTIONS if (file := getattr(checked.read, key))
     }
 
 
-def beside(document: str, location: str) -> str:
-    """A location that a document names, with a relative one taken from the document's folder."""
-    if is_url(location) or location.startswith("~") or Path(location).is_absolute():
-        return location
-    if not is_url(document):
-        return absolute(Path(absolute(document)).parent / location)
-    scheme, _, path = redact(document).partition("://")
-    return f"{scheme}://{posixpath.normpath(posixpath.join(posixpath.dirname(path), location))}"
-
-
-def read_text(location: str, fallback: str | None = None) -> str:
+def read_text(place: Place, fallback: str | None = None) -> str:
     """A text file as editors and spreadsheets save it: UTF-8, -16 or -32, with any line ends.
 
     One that is none of these is read in the encoding `fallback`, with a warning.
     """
-    fs, path = filesystem(location)
-    with explained(location), fs.open(path) as file:
+    fs, path = place.filesystem()
+    with place.explained(), fs.open(path) as file:
         data = file.read(_LARGEST_TEXT + 1)
     if len(data) > _LARGEST_TEXT:
-        raise InputError(f"{redact(location)}: is too large to be a text file of settings")
+        raise InputError(f"{place}: is too large to be a text file of settings")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:  # UTF-16 without a mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -118,7 +144,7 @@ def read_text(location: str, fallback: str | None = None) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        fault = f"{redact(location)}: line {line} is not UTF-8 or UTF-16 text"
+        fault = f"{place}: line {line} is not UTF-8 or UTF-16 text"
         if not fallback or encoding != "utf-8-sig":
             raise InputError(f"{fault}; save the file as UTF-8") from None
         log.warning("%s; reading the file as %s", fault, fallback)

@@ -12,6 +12,8 @@ class SurveyOptions(Options):
     """Observations in work at once."""
     limit: int | None = Field(default=None, ge=1)
     """Do at most this many observations, and leave the rest to the next run."""
+    settle: float = Field(default=0, ge=0)
+    """Leave files that changed less than this many seconds ago to the next run."""
     exposure_pattern: str = "*exposure*,*expmap*,*expcube*,*expo*,*exp*,*_ex.*"
     """Names of exposure maps. The words in place of * must be those of the counts' name."""
     background_pattern: str = "*background*,*bkgmap*,*bkg*,*bgd*"

@@ -11,44 +11,61 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount._version import __version__
 from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
+from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import ROOT, WORK
 from lowcount.core.methods.interface import Prepared
 from lowcount.core.store.arrays import StoredArray, sha256
 from lowcount.core.store.claim import Claim, read_claim
 from lowcount.core.store.layout import LAYERS
 from lowcount.core.store.objects import Objects, to_json
-from lowcount.core.store.results import exported_fingerprint
+from lowcount.core.store.results import exported
 from lowcount.core.tiling.plan import Box
 from lowcount.core.tiling.recipe import Recipe
+
+
+class TakenOver(InputError):
+    """The claim of a run is no longer at its destination."""
 
 
 @dataclass(frozen=True)
 class Run:
     """Where a run keeps its state. Small enough to send to any worker."""
 
-    destination: str
+    destination: Place
     id: str
     fingerprint: str
     stage: str = ""
-    """The folder below the destination where a replacement is built."""
-    fits: str | None = None
+    """The folder below the destination where a replacement or a FITS file is built."""
+    fits: Place | None = None
     """The FITS file that was asked for. The destination then only serves to make it."""
+    variables: tuple[str, ...] = ()
 
     @property
     def objects(self) -> Objects:
         objects = Objects.at(self.destination)
         return objects.below(self.stage) if self.stage else objects
 
-    def is_finished(self) -> bool:
-        """Whether this run, or a twin that joined it, has committed."""
-        for objects in (self.objects, Objects.at(self.destination)):
-            if objects.exists(ROOT) and (claim := read_claim(objects)) and claim.id == self.id:
-                return True
-        return False
+    def is_held(self) -> bool:
+        claim = read_claim(self.objects)
+        return claim is not None and claim.id == self.id
+
+    def is_in(self, objects: Objects) -> bool:
+        """Whether `objects` is this run's finished dataset."""
+        claim = objects.exists(ROOT) and read_claim(objects)
+        return bool(claim and claim.id == self.id)
 
     def is_exported(self) -> bool:
-        return self.fits is not None and exported_fingerprint(self.fits) == self.fingerprint
+        return self.fits is not None and exported(self.fits) == (self.fingerprint, __version__)
+
+    def is_finished(self) -> bool:
+        """Whether this run, or a twin that joined it, has sealed its dataset."""
+        if self.is_in(self.objects):
+            return True
+        if self.fits:
+            return not self.is_held() and self.is_exported()
+        return bool(self.stage) and self.is_in(Objects.at(self.destination))
 
     @contextmanager
     def unless_finished(self) -> Iterator[None]:
@@ -56,7 +73,7 @@ class Run:
         try:
             yield
         except LowcountError:
-            if not (self.is_finished() or self.is_exported()):
+            if not self.is_finished():
                 raise
 
 
@@ -65,7 +82,9 @@ class Workspace:
         self._run, self.objects = run, run.objects
         claim = read_claim(self.objects)
         if claim is None or claim.id != run.id:
-            raise InputError(f"{self.objects.name}: another run has taken over this destination")
+            raise TakenOver(
+                f"{run.fits or run.destination}: another run has taken over this destination"
+            )
         self.claim: Claim = claim
         self.plan = claim.plan
         self._folder = f"{WORK}/{claim.id}"

@@ -4,15 +4,14 @@ import asyncio
 import hashlib
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike, NDArray
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.core.metadata import ArrayV3Metadata
 from zarr.storage import MemoryStore, StorePath, WrapperStore
 
 from lowcount.core.base.errors import ProcessingError
@@ -79,7 +78,7 @@ class StoredArray:
         self._chunks = _Chunks(objects)
         self._array: zarr.Array[Any] = zarr.Array(
             zarr.AsyncArray(
-                ArrayV3Metadata.from_dict(metadata),
+                cast(Any, metadata),
                 StorePath(self._chunks, name),
                 config={"write_empty_chunks": True},
             )

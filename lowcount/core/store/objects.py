@@ -4,7 +4,8 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,24 @@ from typing import Any
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.locations import explained
 from lowcount.core.base.places import Location, Place
+from lowcount.core.base.store_keys import PRIVATE
+
+_DRAFT = ".partial"
 
 
 class Objects:
-    """The objects below a URL. Use `Objects.at`, which also serves local folders."""
+    """The objects below a URL. Use `Objects.at`, which also serves local folders.
+
+    Only a store's definite "not found" is taken for absence. Any other failure is raised.
+    """
 
     def __init__(self, location: Location) -> None:
         self.place = Place.of(location)
         self.location, self.name = self.place.url.rstrip("/"), self.place.record.rstrip("/")
         self.fs, root = self.place.filesystem()
         self.root = root.rstrip("/")
+        self.before_change: Callable[[], None] = lambda: None
+        """Called before an object is replaced or removed. It may refuse."""
 
     @staticmethod
     def at(location: Location) -> "Objects":
@@ -51,8 +60,15 @@ class Objects:
             raise InputError(f"{self.name}: {key} is damaged: it is not JSON") from None
 
     def exists(self, key: str) -> bool:
-        with explained(self.name):
-            return bool(self.fs.isfile(self.path(key)))
+        with explained(self.name), suppress(FileNotFoundError, NotADirectoryError):
+            return bool(self.fs.info(self.path(key))["type"] != "directory")
+        return False
+
+    def modified(self, key: str) -> float | None:
+        """When the object was written, by the store's clock."""
+        with explained(self.name), suppress(FileNotFoundError):
+            return float(self.fs.modified(self.path(key)).timestamp())
+        return None
 
     def create(self, key: str, data: bytes) -> bytes:
         """Write `data` unless another writer was first. Return what is now stored."""
@@ -66,11 +82,13 @@ class Objects:
         return data
 
     def replace(self, key: str, data: bytes) -> None:
+        self.before_change()
         with explained(self.name):
             self._write(key, data, replace=True)
 
     def copy(self, key: str, to: str) -> bool:
         """Copy one object over another. False if there is no such object."""
+        self.before_change()
         with explained(self.name), suppress(FileNotFoundError):
             self._copy(key, to)
             return True
@@ -81,35 +99,55 @@ class Objects:
         with explained(self.name):
             self.fs.put_file(str(file), self.path(key))
 
-    def list_keys(self, prefix: str = "") -> list[str]:
-        """Every key below the folder `prefix`."""
+    def files(self, prefix: str = "") -> dict[str, dict[str, Any]]:
+        """The store's details of every object below the folder `prefix`, by key."""
         with explained(self.name), suppress(FileNotFoundError):
-            return [self._key(path) for path in self.fs.find(self.path(prefix))]
-        return []
+            found = self.fs.find(self.path(prefix), detail=True)  # one flat listing, which raises
+            return {self._key(at): each for at, each in found.items() if each["type"] == "file"}
+        return {}
+
+    def list_keys(self, prefix: str = "") -> list[str]:
+        return sorted(self.files(prefix))
+
+    def entries(self, prefix: str = "") -> dict[str, dict[str, Any]]:
+        """Like `files`, for the objects and folders that lie directly in `prefix`."""
+        with explained(self.name), suppress(FileNotFoundError, NotADirectoryError):
+            listed = self.fs.ls(self.path(prefix) or "/", detail=True)
+            found = {
+                self._key(entry["name"]).rstrip("/"): entry
+                # An object whose name ends in a slash stands for a folder.
+                | ({"type": "directory"} if entry["name"].endswith("/") else {})
+                for entry in listed
+            }
+            return {key: details for key, details in found.items() if key != prefix}
+        return {}
 
     def any_key(self, prefix: str = "", *, outside: str | None = None) -> str | None:
         """Some key below `prefix`, or None. An object at the location itself has the empty key.
 
         Empty folders do not count: some S3 servers list them after their objects are deleted.
         """
-        folder = self.path(prefix)
-        with explained(self.name), suppress(FileNotFoundError):
-            for entry in self.fs.ls(folder or "/", detail=True):
-                key = self._key(entry["name"]).rstrip("/")
-                if key == outside:
-                    continue
-                if entry["type"] != "directory" and not entry["name"].endswith("/"):
-                    return key
-                if key != prefix and (found := self.any_key(key)):
-                    return found
+        details = {"type": "directory"} if prefix else self.place.info()
+        if not details or details["type"] != "directory":
+            return "" if details else None
+        for key, entry in self.entries(prefix).items():
+            if key != outside and (
+                found := self.any_key(key) if entry["type"] == "directory" else key
+            ):
+                return found
         return None
 
     def remove(self, keys: Iterable[str]) -> None:
-        if paths := [self.path(key) for key in keys]:
-            with explained(self.name):
-                for path in paths:  # `rm` would read brackets and stars in a path as a pattern
-                    with suppress(FileNotFoundError):
-                        self.fs.rm_file(path)
+        for key in list(keys):  # `rm` would read brackets and stars in a path as a pattern
+            self.before_change()
+            with explained(self.name), suppress(FileNotFoundError):
+                self.fs.rm_file(self.path(key))
+
+    def remove_drafts(self) -> None:
+        """Remove what killed writers have left. A live writer that loses its draft fails."""
+
+    def remove_if_empty(self) -> None:
+        """Remove the folder itself, where folders exist."""
 
     def clear(self, prefix: str) -> None:
         """Remove everything below the folder `prefix`."""
@@ -131,8 +169,28 @@ class LocalObjects(Objects):
     def upload(self, file: Path, key: str) -> None:
         with explained(self.name), self._draft(key, replace=True) as draft:
             shutil.copyfile(file, draft)
+        for stale in draft.parent.glob(f"{draft.name.partition('-')[0]}-*{_DRAFT}"):
+            stale.unlink(missing_ok=True)  # of an upload to the same key that was killed
+
+    def files(self, prefix: str = "") -> dict[str, dict[str, Any]]:
+        found: dict[str, dict[str, Any]] = {}
+        for key, entry in self.entries(prefix).items():  # `find` skips what it cannot list
+            is_folder = entry["type"] == "directory" and not entry["islink"]
+            found |= self.files(key) if is_folder else {key: entry}
+        return found
+
+    def remove_drafts(self) -> None:
+        with explained(self.name):
+            for draft in Path(self.root, PRIVATE).glob(f".*{_DRAFT}"):
+                draft.unlink(missing_ok=True)
+
+    def remove_if_empty(self) -> None:
+        for key in (PRIVATE, ""):
+            with suppress(OSError):
+                Path(self.path(key)).rmdir()
 
     def clear(self, prefix: str) -> None:
+        self.before_change()
         shutil.rmtree(self.path(prefix), ignore_errors=True)
 
     def _write(self, key: str, data: bytes, *, replace: bool) -> None:
@@ -150,10 +208,13 @@ class LocalObjects(Objects):
     def _draft(self, key: str, *, replace: bool) -> Iterator[Path]:
         target = Path(self.path(key))
         target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+        # Among a result's chunks, a draft that a kill has left could not be found cheaply.
+        private = Path(self.root, PRIVATE)
+        name = f".{zlib.crc32(os.fsencode(key)):08x}-{uuid.uuid4().hex}{_DRAFT}"
+        draft = (private if private.is_dir() else target.parent) / name
         try:
             yield draft
-            with draft.open("ab") as file:
+            with draft.open("r+b") as file:
                 os.fsync(file.fileno())
             if replace:
                 draft.replace(target)

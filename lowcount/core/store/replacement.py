@@ -2,34 +2,35 @@
 
 The new result is built below the old one, which stays readable. Then the old one is copied aside,
 the new one is copied in, and only then is anything deleted. Each part can be repeated, so whichever
-run next finds the marker finishes the job.
+run next finds the marker finishes the job. All of this needs the destination's lock.
 """
 
 import json
+from collections.abc import Iterable
 
 from lowcount.core.base.errors import ProcessingError
 from lowcount.core.base.store_keys import (
     CHECKSUMS,
     CLAIM,
+    NEXT,
     PREVIOUS,
-    PRIVATE,
     REPLACEMENT,
     ROOT,
     WORK,
 )
 from lowcount.core.base.threads import in_threads
-from lowcount.core.store.arrays import sha256
-from lowcount.core.store.claim import read_claim
+from lowcount.core.store.claim import Claim, read_claim
 from lowcount.core.store.objects import Objects, to_json
 from lowcount.core.store.seal import TRANSFERS
 
 
 def replace_with(objects: Objects, stage: str) -> None:
     """Make the finished result in the folder `stage` of `objects` the result of `objects`."""
-    while objects.exists(f"{stage}/{ROOT}"):
-        marker = {"stage": stage, "old": _own_keys(objects)}
-        objects.create(REPLACEMENT, to_json(marker))
-        finish_replacement(objects)  # ours, or first the one of a run that got in before us
+    claim = read_claim(objects)
+    # Only what lowcount wrote. Whatever else lies in the folder stays.
+    old = [CLAIM, CHECKSUMS, *_keys_of(objects, claim.variables if claim else ())]
+    objects.replace(REPLACEMENT, to_json({"stage": stage, "old": old}))
+    finish_replacement(objects)
 
 
 def finish_replacement(objects: Objects) -> None:
@@ -38,51 +39,53 @@ def finish_replacement(objects: Objects) -> None:
     if marker is None:
         return
     stage, old = marker["stage"], marker["old"]
+
+    # A copy, and never a write: one that arrives after the stage is gone can do no harm.
+    def move_in(key: str) -> None:
+        if not objects.copy(f"{stage}/{key}", key):
+            raise ProcessingError(
+                f"{objects.name}: {key} of the new result is missing; "
+                f"the old result is in {PREVIOUS}"
+            )
+
     listing, root = objects.read(f"{stage}/{CHECKSUMS}"), objects.read(f"{stage}/{ROOT}")
     if listing and root and objects.read(ROOT) != root:
-        checksums = json.loads(listing) | {CHECKSUMS: sha256(listing)}
+        new = {*json.loads(listing), CHECKSUMS}
         if objects.exists(ROOT) and not objects.exists(f"{PREVIOUS}/{ROOT}"):
             list(in_threads(lambda key: objects.copy(key, f"{PREVIOUS}/{key}"), old, TRANSFERS))
             objects.copy(ROOT, f"{PREVIOUS}/{ROOT}")
-        if objects.read(ROOT) not in (None, root):  # a twin may have finished meanwhile
-            objects.remove([ROOT])
-
-        def move_in(key: str) -> None:
-            if objects.copy(f"{stage}/{key}", key):
-                return
-            if sha256(objects.read(key) or b"") != checksums[key]:  # else a twin run has moved it
-                raise ProcessingError(
-                    f"{objects.name}: {key} of the new result is missing; "
-                    f"the old result is in {PREVIOUS}"
-                )
-
+        objects.remove([ROOT])
         move_in(CLAIM)  # first, since it stops any run that still works on the old result
-        list(in_threads(move_in, checksums, TRANSFERS))
-        objects.remove(key for key in old if key not in checksums)
-        for name in {key.split("/")[0] for key in old} - {key.split("/")[0] for key in checksums}:
+        list(in_threads(move_in, sorted(new), TRANSFERS))
+        objects.remove(key for key in old if key not in new)
+        for name in {key.split("/")[0] for key in old} - {key.split("/")[0] for key in new}:
             if not objects.list_keys(name):
-                objects.clear(name)
-        objects.replace(ROOT, root)
-    for folder in (stage, PREVIOUS):
-        objects.remove([f"{folder}/{ROOT}"])
+                objects.clear(name)  # its empty folders
+        move_in(ROOT)
+    objects.remove([f"{stage}/{ROOT}", f"{PREVIOUS}/{ROOT}"])
+    for folder in (NEXT, PREVIOUS, WORK):  # with the stages of rivals, which have lost
         objects.clear(folder)
-    objects.clear(WORK)
     objects.remove([REPLACEMENT])
 
 
-def discard(objects: Objects) -> None:
-    """Delete what lowcount wrote here."""
-    claim = read_claim(objects)
-    objects.remove([ROOT])
-    for name in [*(claim.variables if claim else ()), PRIVATE]:
-        objects.clear(name)
-    if not objects.list_keys():
-        objects.clear("")
+def stages(objects: Objects) -> dict[str, Claim]:
+    """The unfinished replacements, by their folders."""
+    claims = {stage: read_claim(objects.below(stage)) for stage in objects.entries(NEXT)}
+    return {stage: claim for stage, claim in claims.items() if claim}
 
 
-def _own_keys(objects: Objects) -> list[str]:
-    """What lowcount wrote of the present result. Whatever else lies in the folder stays."""
-    claim = read_claim(objects)
-    names = [] if claim is None else claim.variables
-    keys = [key for name in names for key in objects.list_keys(name)]
-    return [CLAIM, CHECKSUMS, *keys]
+def clear_up(objects: Objects, variables: Iterable[str] = ()) -> None:
+    """Around a finished result, delete what killed, slower or outrun writers have left.
+
+    `variables` are those of a run that may have written chunks after it was replaced.
+    """
+    if variables and (own := objects.read_json(CHECKSUMS)):
+        objects.remove(key for key in _keys_of(objects, variables) if key not in own)
+    live = stages(objects)
+    for folder in [WORK, *(objects.entries(NEXT).keys() - live if live else [NEXT])]:
+        objects.clear(folder)
+    objects.remove_drafts()
+
+
+def _keys_of(objects: Objects, variables: Iterable[str]) -> list[str]:
+    return [key for name in variables for key in objects.list_keys(name)]

@@ -2,10 +2,10 @@
 
 import json
 import re
-import time
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lowcount.core.base.errors import InputError, ProcessingError
 from lowcount.core.base.places import Location, Place
@@ -17,7 +17,6 @@ from lowcount.core.store.seal import find_damage, read_root
 if TYPE_CHECKING:
     import xarray
 
-_TWIN_SECONDS = 10
 _FITS_SIGNATURE = rb"LCDIGEST= '([0-9a-f]{64})'"
 
 
@@ -29,21 +28,29 @@ def read_provenance(location: Location) -> dict[str, Any]:
         raise InputError(f"{objects.name}: the provenance in {ROOT} is damaged") from None
 
 
-def committed_provenance(location: Location) -> dict[str, Any]:
-    """The provenance of a result just committed, which a slower twin may be moving in again."""
-    deadline = time.monotonic() + _TWIN_SECONDS
-    while time.monotonic() < deadline:
-        with suppress(InputError):
-            return read_provenance(location)
-        time.sleep(0.1)
-    return read_provenance(location)
+class Made(NamedTuple):
+    """What a finished result was made from, and by which lowcount."""
+
+    fingerprint: str
+    version: str
 
 
-def summary(provenance: dict[str, Any]) -> dict[str, str]:
+def finished(objects: Objects) -> Made | None:
+    """What the root document says of the result, in one read. None if there is no sound one."""
+    root = objects.read(ROOT)
+    with suppress(ValueError, KeyError, TypeError):
+        made = json.loads(json.loads(root or b"")["attributes"]["provenance"])
+        return Made(made["fingerprint"], made["versions"]["lowcount"])
+    return None
+
+
+def summary(provenance: Mapping[str, Any]) -> dict[str, str]:
     """The main facts of a result, as labelled text."""
     facts = {"input": provenance["source"], "counts in": f"{provenance['counts_in']:,.0f}"}
     if "method" in provenance:
         facts |= {"counts out": f"{provenance['counts_out']:,.0f}", "method": provenance["method"]}
+    if fit := provenance.get("background_fit"):
+        facts["background scale"] = f"{fit['median']:.3f} (lowest {fit['lowest']:.3f})"
     scores = provenance.get("scores", {})
     if scores.get("heldout_score") is not None:
         facts["held-out score"] = (
@@ -77,8 +84,8 @@ def is_fits(location: Location) -> bool:
     return bool(re.search(r"\.(fits?|fts)(\.gz)?$", str(location), re.IGNORECASE))
 
 
-def exported_fingerprint(location: Location) -> str | None:
-    """The fingerprint of the result in a FITS file of ours, or None if there is no file.
+def exported(location: Location) -> Made | None:
+    """What a FITS file of ours says of its result, or None if there is no file.
 
     Headers get copied, so the file must also be whole and as it was written.
     """
@@ -96,13 +103,14 @@ def exported_fingerprint(location: Location) -> str | None:
                 f"{place}: was edited or damaged after lowcount wrote it; "
                 "delete it or choose another name"
             )
-    return match[1].decode()
+    creator = re.search(rb"CREATOR = 'lowcount ([^' ]+)", match.string)
+    return Made(match[1].decode(), creator[1].decode() if creator else "")
 
 
 def export(result: Location, output: Location, *, overwrite: bool = False) -> None:
     """Write a result as a FITS file."""
     from lowcount.core.store.export import export_fits
 
-    exported_fingerprint(output)
+    exported(output)
     with new_file(output, _FITS_SIGNATURE, overwrite=overwrite) as file:
         export_fits(open_result(result), file)

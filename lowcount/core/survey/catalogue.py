@@ -9,6 +9,7 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from lowcount.core.base.errors import InputError
+from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import PRIVATE
 from lowcount.core.base.threads import in_threads
 from lowcount.core.store.arrays import sha256
@@ -18,6 +19,16 @@ from lowcount.core.store.seal import TRANSFERS
 CATALOGUE = "catalogue.csv"
 MARKER = f"{PRIVATE}/survey.json"
 _RECORDS = f"{PRIVATE}/observations"
+
+
+class Trial(BaseModel, frozen=True):
+    """Written before the work, since a process that is killed can record nothing."""
+
+    stamp: str | None
+    number: int
+    """How often the work on this stamp has begun without an end."""
+    receipts: int | None
+    """The steps that were done when it last began, if it had begun before."""
 
 
 class Record(BaseModel, frozen=True):
@@ -33,17 +44,21 @@ class Record(BaseModel, frozen=True):
     result: str | None = None
     source: str
     cause: str | None = None
+    # What follows is not in the table.
     stamp: str | None = None
-    """Digest of the settings and of how the input files stood. Not in the table."""
+    """Digest of the settings and of how the input files stood."""
     attempt: int = 0
-    """Tells a record from the one it replaced, whose times may be the same. Not in the table."""
+    """Tells a record from the one it replaced, whose times may be the same."""
+    fingerprint: str | None = None
+    """Of the result that was recorded as done, which another run may have replaced since."""
+    trial: Trial | None = None
 
 
-COLUMNS = [name for name in Record.model_fields if name not in ("stamp", "attempt")]
+COLUMNS = list(Record.model_fields)[: list(Record.model_fields).index("stamp")]
 
 
 class Catalogue:
-    def __init__(self, destination: str) -> None:
+    def __init__(self, destination: Place) -> None:
         self.objects = Objects.at(destination)
 
     def check(self) -> None:

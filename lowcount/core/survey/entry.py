@@ -1,8 +1,7 @@
 """One observation of a survey."""
 
 from dataclasses import dataclass, field
-
-from lowcount.core.run.settings import Settings
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -10,7 +9,7 @@ class Entry:
     name: str
     """A relative path that is unique in the survey. The result is this with `.zarr` added."""
     source: str = field(repr=False)
-    settings: Settings = field(default_factory=dict, repr=False)
-    """Its own settings, such as its maps."""
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    """Its own settings by name, such as its maps."""
     fault: str | None = None
     """Why it cannot be run, if that is known without opening it."""

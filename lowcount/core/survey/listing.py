@@ -4,36 +4,34 @@ import logging
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Any
 
 from fsspec.utils import glob_translate
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import absolute, explained, filesystem, redact, split_member
+from lowcount.core.base.locations import redact
+from lowcount.core.base.places import Place
+from lowcount.core.base.store_keys import PRIVATE
 from lowcount.core.readers.opening import recognised
 from lowcount.core.run.survey_options import SurveyOptions
-from lowcount.core.store.arrays import sha256
-from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.store.objects import LocalObjects, Objects
+from lowcount.core.store.stamps import Stamp
 from lowcount.core.survey.catalogue import MARKER
 from lowcount.core.survey.entry import Entry
 from lowcount.core.survey.pairing import pair
-
-Stamps = dict[str, str | None]
-"""For a location, a digest of what its store says of it, which changes when its content does.
-None where the store says too little."""
-
-_VERSION_FIELDS = ("ETag", "etag", "generation", "Content-MD5", "mtime", "LastModified")
 
 log = logging.getLogger(__name__)
 
 
 def list_observations(
-    source: str, destination: str, options: SurveyOptions
-) -> tuple[list[Entry], Stamps]:
-    objects, pattern = _root_and_pattern(absolute(source).rstrip("/"))
+    source: Place, destination: Place, options: SurveyOptions
+) -> tuple[list[Entry], dict[str, Stamp]]:
+    """The observations, and the stamps that the listing gave, by URL."""
+    objects, pattern = _root_and_pattern(source)
     results = f"{Objects.at(destination).location}/"
-    files = _files(objects, None if "**" in pattern else pattern.count("/") + 1)
+    files = _files(objects, "", None if "**" in pattern else pattern.split("/"))
     surveys = tuple(key.removesuffix(MARKER) for key in files if key.endswith(f"/{MARKER}"))
     inputs: dict[str, dict[str, Any]] = defaultdict(dict)
     for key, details in files.items():
@@ -54,71 +52,55 @@ def list_observations(
     ]
     # A glob's listing is too shallow to see into Zarr folders.
     whole = (name for name in inputs if "**" in pattern or not name.endswith(".zarr"))
-    return entries, {f"{objects.location}/{name}": _digest(inputs[name]) for name in whole}
+    return entries, {f"{objects.location}/{name}": Stamp.of(inputs[name]) for name in whole}
 
 
-def stamp(location: str) -> str | None:
-    """The stamp of one file or Zarr folder, without downloading it."""
-    location = split_member(location)[0]
-    fs, path = filesystem(location)
-    with explained(location):
-        details = fs.info(path)
-        files = fs.find(path, detail=True) if details["type"] == "directory" else {"": details}
-    return _digest(files)
-
-
-def _root_and_pattern(source: str) -> tuple[Objects, str]:
+def _root_and_pattern(source: Place) -> tuple[Objects, str]:
     """The folder to list, and the glob that names below it must match."""
-    objects = Objects.at(source)
-    with explained(source):
-        if objects.fs.isdir(objects.root) and not source.endswith(".zarr"):
-            return objects, "**"
-        exists = objects.fs.exists(objects.root)
-    magic = None if exists else re.search(r"[*?[]", source)
-    if not (exists or magic):
-        if _is_in_a_bucket(objects):
-            return objects, "**"  # a prefix exists only while it holds something
-        raise InputError(f"{objects.name}: no such folder")
-    cut = source.rindex("/", 0, magic.start() if magic else None)
-    name = source[cut + 1 :]
-    return Objects.at(source[:cut] or "/"), name if magic else re.sub(r"[*?[]", r"[\g<0>]", name)
+    objects, text = Objects.at(source), source.url.rstrip("/")
+    details = source.info()
+    if details and details["type"] == "directory" and not text.endswith(".zarr"):
+        return objects, "**"
+    magic = None if details else re.search(r"[*?[]", text)
+    cut = text.rindex("/", 0, magic.start() if magic else None)
+    name = text[cut + 1 :]
+    if details:
+        return Objects.at(source.other(text[:cut] or "/")), re.sub(r"[*?[]", r"[\g<0>]", name)
+    if magic:
+        objects = Objects.at(source.other(text[:cut] or "/"))
+    # A prefix exists only while it holds something, so there it is the bucket that must exist.
+    on_disk = isinstance(objects, LocalObjects)
+    needed = objects.place if on_disk else source.other("/".join(text.split("/")[:3]))
+    if not (objects.place.info() or needed.info()):
+        raise InputError(f"{needed.record}: no such {'folder' if on_disk else 'bucket'}")
+    return objects, name if magic else "**"
 
 
-def _is_in_a_bucket(objects: Objects) -> bool:
-    with explained(objects.name):
-        return "://" in objects.location and objects.fs.exists(objects.root.partition("/")[0])
+def _files(
+    objects: Objects, folder: str, glob: list[str] | None, above: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """The details of each file that is at most as deep as `glob`, in the folders that it names.
 
-
-def _files(objects: Objects, depth: int | None, above: tuple[str, ...] = ()) -> dict[str, Any]:
-    """The details of each file. A symbolic link stands for the file or folder that it leads to."""
-    # By default a folder that cannot be listed is passed over in silence.
-    options = {"on_error": "raise"} if "file" in objects.fs.protocol else {}
-    with explained(objects.name):
-        found = objects.fs.find(objects.root, depth, withdirs=bool(depth), detail=True, **options)
+    A folder that cannot be listed is an error. A symbolic link stands for what it leads to.
+    """
+    if glob is None and not isinstance(objects, LocalObjects):
+        return objects.files(folder)
     files: dict[str, Any] = {}
-    above = (*above, os.path.realpath(objects.root))
-    for path, details in found.items():
-        key = path[len(objects.root) + 1 :]
-        if details.get("islink") and objects.fs.exists(path):
-            details = objects.fs.info(target := os.path.realpath(path))
-            deeper = depth and depth - key.count("/") - 1
-            circular = any(f"{folder}/".startswith(f"{target}/") for folder in above)
-            if details["type"] == "directory" and deeper != 0 and not circular:
-                below = _files(Objects.at(target), deeper, above)
-                files |= {f"{key}/{name}": each for name, each in below.items()}
-        if details["type"] != "directory" or key.endswith(".zarr"):
+    above = (*above, os.path.realpath(objects.path(folder)))
+    for key, details in objects.entries(folder).items():
+        name = key.rpartition("/")[2]
+        if details.get("islink") and os.path.exists(objects.path(key)):  # noqa: PTH110
+            target = os.path.realpath(objects.path(key))
+            if any(Path(each).is_relative_to(target) for each in above):
+                continue
+            details = Place.of(target).info() or details
+        if details["type"] != "directory" or (glob and not glob[1:] and key.endswith(".zarr")):
             files[key] = details
+        elif name.startswith("."):
+            continue
+        elif glob is None or (glob[1:] and (fnmatchcase(name, glob[0]) or name == PRIVATE)):
+            files |= _files(objects, key, glob and glob[1:], above)
     return files
-
-
-def _digest(files: Mapping[str, Any]) -> str | None:
-    states = []
-    for _, details in sorted(files.items()):
-        version = next((details[name] for name in _VERSION_FIELDS if details.get(name)), None)
-        if version is None:
-            return None
-        states.append([details["size"], str(version)])
-    return sha256(to_json(states))
 
 
 def _entry(objects: Objects, name: str, maps: dict[str, list[str]]) -> Entry:
@@ -127,6 +109,5 @@ def _entry(objects: Objects, name: str, maps: dict[str, list[str]]) -> Entry:
         if len(files) > 1:
             fault = f"{' and '.join(files)} both fit as its {role}; set --{role}-pattern"
             return Entry(redact(name), source, fault=f"{redact(source)}: {fault}")
-    return Entry(
-        redact(name), source, {role: f"{objects.location}/{of[0]}" for role, of in maps.items()}
-    )
+    own = {role: f"{objects.location}/{files[0]}" for role, files in maps.items()}
+    return Entry(redact(name), source, own)

@@ -8,42 +8,48 @@ import logging
 import re
 from collections import defaultdict
 from dataclasses import replace
+from typing import Any
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.locations import absolute, redact
+from lowcount.core.base.places import Location, Place
 from lowcount.core.methods import METHODS, get_method
-from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
-from lowcount.core.run.settings import Settings, beside, parse_assignment, read_text
+from lowcount.core.readers.options import FILE_OPTIONS
+from lowcount.core.run.settings import Settings, parse_assignment, read_text
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import to_json
 from lowcount.core.survey.entry import Entry
-from lowcount.core.tiling.recipe import Recipe
 
 _SOURCE_COLUMNS = ("source", "input", "path", "file", "url", "counts")
-_COLUMNS = ("name", *ReadOptions.model_fields, *Recipe.model_fields)
+_COLUMNS = ("name", *Settings.names("read", "recipe", "source"))
 _DELIMITERS = ",;\t|"
+_DECIMAL_COMMA = r"([+-]?\d+),(\d+(?:[eE][+-]?\d+)?)"
+_NUMBER_OR_PAIR = ("width", "pi_to_kev")
+_NEVER_ONE_NUMBER = ("source", "name", "hdu", "center", "energy_edges", "crop", "channels")
 
 log = logging.getLogger(__name__)
 
 
-def is_manifest(location: str) -> bool:
-    return redact(location).lower().endswith((".csv", ".tsv", ".txt"))
+def is_manifest(place: Place) -> bool:
+    return place.name.lower().endswith((".csv", ".tsv", ".txt"))
 
 
-def read_manifest(location: str) -> list[Entry]:
+def read_manifest(location: Location) -> list[Entry]:
     """The rows as entries. A bad row becomes an entry with a fault; a bad header is refused."""
-    header, rows = _table(location)
-    roles = _roles(header, redact(location))
+    manifest = Place.of(location)
+    header, rows, delimiter = _table(manifest)
+    roles = _roles(header, manifest.name)
     namesakes: dict[str, list[Entry]] = defaultdict(list)
     for line, cells in rows:
-        place = f"{redact(location)}, line {line}"
+        place = f"{manifest}, line {line}"
         given = {role: cell for role, cell in zip(roles, cells, strict=False) if role and cell}
         if cells[0].startswith("#") and (roles[0] == "source" or "source" not in given):
             continue  # a comment
         try:
             if any(cells[len(header) :]):
                 raise InputError("has more cells than the header; quote a cell that holds commas")
-            entry = _entry(location, given)
+            if delimiter != ",":
+                given = {role: _with_decimal_point(role, cell) for role, cell in given.items()}
+            entry = _entry(manifest, given)
         except InputError as error:
             entry = Entry(f"line-{line}", "", fault=f"{place}: {error}")
         if entry not in (same := namesakes[entry.name]):
@@ -63,9 +69,9 @@ def _told_apart(entry: Entry) -> Entry:
     return replace(entry, name=f"{entry.name}-{digest[:12]}")
 
 
-def _table(location: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header, which may stand below a title, and the rows that are not empty."""
-    lines = read_text(location, fallback="cp1252").split("\n")
+def _table(manifest: Place) -> tuple[list[str], list[tuple[int, list[str]]], str]:
+    """The header, which may be below a title, the rows that are not empty, and the delimiter."""
+    lines = read_text(manifest, fallback="cp1252").split("\n")
     for number, line in enumerate(lines):
         candidates = [_cells(line, delimiter) for delimiter in _DELIMITERS]
         cells, delimiter = max(zip(candidates, _DELIMITERS, strict=True), key=lambda c: len(c[0]))
@@ -80,12 +86,12 @@ def _table(location: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
                 (number + 1 + reader.line_num, [cell.strip() for cell in row]) for row in reader
             ]
         except csv.Error as error:
-            place = f"{redact(location)}, line {number + 1 + reader.line_num}"
+            place = f"{manifest}, line {number + 1 + reader.line_num}"
             raise InputError(
                 f"{place}: a quote is out of place or never closed ({error})"
             ) from None
-        return header, [(at, row) for at, row in rows if any(row)]
-    raise InputError(f"{redact(location)}: has no header row with a column named source")
+        return header, [(at, row) for at, row in rows if any(row)], delimiter
+    raise InputError(f"{manifest}: has no header row with a column named source")
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -118,27 +124,42 @@ def _roles(header: list[str], name: str) -> list[str | None]:
     return roles
 
 
-def _entry(manifest: str, cells: dict[str, str]) -> Entry:
+def _with_decimal_point(role: str, cell: str) -> str:
+    """Where commas separate no cells, a spreadsheet may have written 0.25 as `0,25`."""
+    if role == "options" and not cell.startswith("{"):
+        return re.sub(rf"(=\s*){_DECIMAL_COMMA}(?=$|[\s;]|,\D)", r"\1\2.\3", cell)
+    number = re.fullmatch(rf"{_DECIMAL_COMMA}(\s*[a-zA-Z]*)", cell)
+    if not number or role in _NEVER_ONE_NUMBER:
+        return cell
+    if role in _NUMBER_OR_PAIR and number[1] != "0":  # no such pair starts with 0
+        log.warning("%s=%r is read as two numbers; write one number with a point", role, cell)
+        return cell
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
+        raise InputError(f"{role}={cell!r} may be in thousands; write the number without a comma")
+    return f"{number[1]}.{number[2]}{number[3]}"
+
+
+def _entry(manifest: Place, cells: dict[str, str]) -> Entry:
     if "source" not in cells:
         raise InputError("names no source")
-    settings: Settings = {key: cell for key, cell in cells.items() if key in _COLUMNS}
-    settings |= {key: beside(manifest, cells[key]) for key in FILE_OPTIONS if key in cells}
+    settings: dict[str, Any] = {key: cell for key, cell in cells.items() if key in _COLUMNS}
+    settings |= {key: manifest.beside(cells[key]) for key in FILE_OPTIONS if key in cells}
     settings["options"] = _options(cells.get("options", "")) | dict(
         parse_assignment(f"{key.removeprefix('options.')}={cell}")
         for key, cell in cells.items()
         if key.startswith("options.")
     )
-    source = beside(manifest, cells["source"])
+    source = manifest.beside(cells["source"])
     name = settings.pop("name", None)
     if name is None:
-        folder = redact(absolute(manifest)).rpartition("/")[0]
-        name = redact(absolute(source)).removeprefix(f"{folder}/").rpartition("://")[2].strip("/")
+        folder = manifest.record.rpartition("/")[0]
+        name = Place.of(source).record.removeprefix(f"{folder}/").rpartition("://")[2].strip("/")
     if {"", ".", "..", "_lowcount"} & set(re.split(r"[/\\]", name)) or not name.isprintable():
         raise InputError(f"the name {name!r} is not a plain relative path")
     return Entry(name, source, settings)
 
 
-def _options(cell: str) -> Settings:
+def _options(cell: str) -> dict[str, Any]:
     """`patch=15 rank=3`, with spaces, commas or semicolons between, or a JSON object."""
     if cell.startswith("{"):
         try:

@@ -10,7 +10,8 @@ from lowcount.core.run.survey_options import SurveyOptions
 # Words that say what kind of file it is, and not which observation it belongs to.
 _KINDS = frozenset(
     "counts count cnts cts img image evt evts evt2 events event cl sk cube ccube cmap map "  # noqa: SIM905
-    "fits fit fts ftz fz gz npy npz mat zarr".split()
+    "fits fit fts ftz fz gz bz2 xz zip npy npz mat zarr "
+    "tif tiff h5 hdf5 hdf nxs nx nc hspy".split()
 )
 
 # In names of fixed-width fields, as XMM-Newton's pipeline writes them, digits end a word.

@@ -1,180 +1,164 @@
-"""The steps of a survey, which the flow and the direct driver share."""
+"""The work of a survey once it is planned, which the flow and the direct driver share."""
 
 import logging
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
-from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
-from lowcount.core.base.locations import absolute, cause_of, redact
+from lowcount._version import __version__
+from lowcount.core.base.errors import InputError, LowcountError, ProcessingError, ServerLost
+from lowcount.core.base.locations import cause_of
 from lowcount.core.base.progress import watching
-from lowcount.core.base.store_keys import ROOT
 from lowcount.core.base.threads import in_threads
-from lowcount.core.readers.options import FILE_OPTIONS
 from lowcount.core.run import provenance
+from lowcount.core.run.ingest import open_request
 from lowcount.core.run.request import Request
-from lowcount.core.run.settings import Settings, merge
-from lowcount.core.run.survey_options import SurveyOptions
-from lowcount.core.store.arrays import sha256
 from lowcount.core.store.claim import read_claim
-from lowcount.core.store.objects import Objects, to_json
-from lowcount.core.store.results import committed_provenance
-from lowcount.core.store.seal import TRANSFERS
-from lowcount.core.survey.catalogue import CATALOGUE, Catalogue, Record
-from lowcount.core.survey.entry import Entry
-from lowcount.core.survey.listing import Stamps, list_observations, stamp
-from lowcount.core.survey.manifest import is_manifest, read_manifest
+from lowcount.core.store.objects import Objects
+from lowcount.core.store.results import finished, read_provenance
+from lowcount.core.store.stamps import Stamp, stamp
+from lowcount.core.survey.agenda import Agenda, Item, is_settled, receipts, with_pending
+from lowcount.core.survey.catalogue import CATALOGUE, Catalogue, Record, Trial
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Item:
-    """An observation that needs work: its request, or else why it has none."""
+def process_all(
+    agenda: Agenda, concurrency: int, denoise: Callable[[Request], object]
+) -> Iterator[Record]:
+    """Denoise what is due, and yield what came of each. The failure of one stops no other."""
 
-    name: str
-    source: str
-    """Without secrets."""
-    request: Request | None = field(default=None, repr=False)
-    stamp: str | None = None
-    fault: str | None = None
-    earlier: Record | None = None
-
-
-@dataclass(frozen=True)
-class Agenda:
-    destination: str
-    names: frozenset[str]
-    """Every observation that the source has now."""
-    due: list[Item]
-    deferred: list[Item]
-    """Due too, but beyond the limit."""
-
-
-def plan_survey(
-    source: str, destination: str, settings: Settings, options: SurveyOptions
-) -> Agenda:
-    """Find what is new, changed or failed. No input is downloaded for that."""
-    # A fault in these settings would fail every observation, so it is raised here.
-    overwrite = Request.of(source, destination, settings).execution.overwrite
-    catalogue = Catalogue(destination)
-    catalogue.check()
-    stamps: Stamps = {}
-    if is_manifest(source):
-        entries = read_manifest(source)
-    else:
-        entries, stamps = list_observations(source, destination, options)
-        named = {role: settings[role] for role in FILE_OPTIONS if settings.get(role)}
-        entries = [replace(entry, settings=entry.settings | named) for entry in entries]
-    if not entries:
-        log.warning("%s: no observation was found there", redact(source))
-    records = catalogue.records()
-
-    def look_at(entry: Entry) -> Item | None:
-        item = _item(entry, catalogue.objects, settings, stamps)
-        earlier = records.get(entry.name)
-        unchanged = earlier and earlier.state == "done" and earlier.stamp == item.stamp is not None
-        if unchanged and not overwrite and catalogue.objects.exists(f"{entry.name}.zarr/{ROOT}"):
-            return None
-        return replace(item, earlier=earlier)
-
-    items = [item for item in in_threads(look_at, entries, TRANSFERS) if item]
-    # Failures come last, the oldest first, so that under a limit they starve nothing.
-    items.sort(key=lambda i: (i.earlier.finished or "") if i.earlier and i.earlier.cause else "")
-    due = items[: options.limit]
-    log.info("%s: %d observations, %d to do", redact(source), len(entries), len(due))
-    catalogue.begin()
-    if items:
-        catalogue.publish(_with_pending(records, items))
-    names = frozenset(entry.name for entry in entries)
-    return Agenda(catalogue.objects.location, names, due, items[len(due) :])
-
-
-def _item(entry: Entry, objects: Objects, settings: Settings, stamps: Stamps) -> Item:
-    item = Item(entry.name, redact(absolute(entry.source)) if entry.source else "")
-    if entry.fault:
-        return replace(item, fault=entry.fault)
-    try:
-        result = f"{objects.location}/{entry.name}.zarr"
-        request = Request.of(entry.source, result, merge(settings, entry.settings))
-        files = {role: file for role in FILE_OPTIONS if (file := getattr(request.read, role))}
-        files["counts"] = entry.source
-        states = {role: stamps.get(file) or stamp(file) for role, file in files.items()}
-    except LowcountError as error:
-        return replace(item, fault=str(error))
-    if None in states.values():
-        return replace(item, request=request)
-    places = {role: redact(absolute(file)) for role, file in files.items()}
-    digest = sha256(to_json([provenance.fingerprint(request, {}), places, states]))
-    return replace(item, request=request, stamp=digest)
-
-
-def process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) -> Record:
-    """Denoise one observation and record what came of it. Its failure stops no other."""
-    begun = time.monotonic()
-    try:
-        if item.request is None:
-            raise InputError(item.fault)
+    def work(item: Item) -> Record:
         with watching(None):  # the survey's own progress is the one to show
-            denoise(_replacing_own_result(item, item.request))
-        made = committed_provenance(item.request.destination)
-        scores = made.get("scores", {})
-        outcome = {
-            "state": "done",
-            "counts": round(made["counts_in"]),
-            "score": _rounded(scores.get("heldout_score")),
-            "score_blur": _rounded(scores.get("heldout_score_blur")),
-            "result": redact(item.request.destination),
-            "stamp": item.stamp,
-        }
-        log.info("Done %s", item.name)
+            return _process(agenda, item, denoise)
+
+    # Those that were in work when the process died run alone, which shows the guilty one.
+    suspects = [item for item in agenda.due if item.trial and not item.fault]
+    others = [item for item in agenda.due if item.fault or not item.trial]
+    yield from in_threads(work, others, concurrency)
+    yield from map(work, suspects)
+
+
+def _process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) -> Record:
+    begun, pending = time.monotonic(), Record(name=item.name, state="pending", source=item.source)
+    before = item.earlier or pending
+    try:
+        outcome = _attempt(agenda, item, before, denoise)
+    except (KeyboardInterrupt, ServerLost):  # neither is the observation's fault
+        _save(agenda, before)
+        raise
     except Exception as error:
         outcome = {"state": "failed", "cause": cause_of(error)}
+        outcome["trial"] = item.trial if item.fault else None
         log.error("Failed %s: %s", item.name, outcome["cause"])
-    seconds = round(time.monotonic() - begun, 2)
-    finished = provenance.now()
-    record = Record.model_validate(
-        {"name": item.name, "source": item.source, "seconds": seconds, "finished": finished}
-        | {"attempt": item.earlier.attempt + 1 if item.earlier else 1}
-        | outcome
-    )
-    Catalogue(agenda.destination).save(record)
+    if outcome is None:
+        log.info("Left %s to the next run: it is still changing", item.name)
+        _save(agenda, before)
+        return pending
+    times = {"seconds": round(time.monotonic() - begun, 2), "finished": provenance.now()}
+    record = pending.model_copy(update=outcome | times | {"attempt": before.attempt + 1})
+    _save(agenda, record)
     return record
+
+
+def _attempt(
+    agenda: Agenda, item: Item, before: Record, denoise: Callable[[Request], object]
+) -> dict[str, Any] | None:
+    """The fields of a done observation's record, or None if its files are being written."""
+    request = item.request
+    if item.fault or request is None:
+        raise InputError(item.fault)
+    stamps = _stamps(request)  # again, since the plan may be hours old
+    if not (item.is_current or is_settled(stamps, agenda.settle)):
+        return None
+    number, done = (item.trial.number, receipts(request)) if item.trial else (0, None)
+    trial = Trial(stamp=item.stamp, number=number + 1, receipts=done)
+    _save(agenda, before.model_copy(update={"trial": trial}))
+    try:
+        denoise(_replacing_own_result(item, request))
+    except LowcountError as error:
+        if isinstance(error, ServerLost) or _stamps(request) == stamps:
+            raise
+    if _stamps(request) != stamps:
+        return None
+    made = read_provenance(request.destination)
+    contents = {file["role"]: file["sha256"] for file in made["inputs"]}
+    if made["fingerprint"] != provenance.fingerprint(request, contents):
+        raise ProcessingError(f"{request.destination}: another run has replaced the result")
+    log.info("Done %s", item.name)
+    scores = made.get("scores", {})
+    return {
+        "state": "done",
+        "counts": round(made["counts_in"]),
+        "score": _rounded(scores.get("heldout_score")),
+        "score_blur": _rounded(scores.get("heldout_score_blur")),
+        "result": request.destination.record,
+        "stamp": item.stamp,
+        "fingerprint": made["fingerprint"],
+    }
+
+
+def _stamps(request: Request) -> list[Stamp]:
+    files = (file for file in request.files.values() if not file.is_http)
+    return [found for file in files if (found := stamp(file))]
+
+
+def _save(agenda: Agenda, record: Record) -> None:
+    try:
+        Catalogue(agenda.destination).save(record)
+    except LowcountError as error:  # `conclude` tries again
+        log.warning("The record of %s could not be written yet: %s", record.name, error)
 
 
 def _replacing_own_result(item: Item, request: Request) -> Request:
     """Allow a result to be replaced if it came from the same file, and not from a namesake."""
-    claim = read_claim(Objects.at(request.destination))
+    objects = Objects.at(request.destination)
+    claim = read_claim(objects)
     adopted = item.earlier and item.earlier.state == "done" and item.earlier.source == item.source
-    if claim and (claim.source == item.source or adopted):
-        return replace(request, execution=request.execution.model_copy(update={"overwrite": True}))
-    return request
+    if request.execution.overwrite or not (claim and (claim.source == item.source or adopted)):
+        return request
+    if (made := finished(objects)) and made.version != __version__:
+        # An earlier version's result of the same content stays done, which `overwrite` would undo.
+        with open_request(request) as source:
+            contents = {file.role: file.sha256 for file in source.inputs}
+        if made.fingerprint == provenance.fingerprint(request, contents):
+            return request
+    return replace(request, execution=request.execution.model_copy(update={"overwrite": True}))
 
 
-def conclude(agenda: Agenda) -> list[Record]:
+def conclude(agenda: Agenda, outcomes: list[Record]) -> list[Record]:
     """Write the catalogue from all records, those of overlapping runs included."""
     catalogue = Catalogue(agenda.destination)
     records = catalogue.records()
-    gone = [name for name, r in records.items() if r.state == "failed" and name not in agenda.names]
-    catalogue.forget(gone)
-    waiting = [i for i in (*agenda.due, *agenda.deferred) if records.get(i.name) == i.earlier]
-    rows = _with_pending({n: r for n, r in records.items() if n not in gone}, waiting)
+
+    def attempt(name: str) -> int:
+        return records[name].attempt if name in records else 0
+
+    unsaved = {each.name: each for each in outcomes if each.attempt > attempt(each.name)}
+    records |= unsaved
+    gone = [name for name, r in records.items() if r.state != "done" and name not in agenda.names]
+    waiting = [
+        item
+        for item in (*agenda.due, *agenda.deferred)
+        if attempt(item.name) == (item.earlier.attempt if item.earlier else 0)
+    ]
+    rows = with_pending({n: r for n, r in records.items() if n not in gone}, waiting)
     catalogue.publish(rows)
+    catalogue.forget(gone)
+    for record in unsaved.values():
+        catalogue.save(record)
     return rows
 
 
-def judge(agenda: Agenda, finished: list[Record]) -> None:
+def judge(agenda: Agenda, outcomes: list[Record]) -> None:
     """Raise if any observation of this run failed."""
-    table = f"{redact(agenda.destination)}/{CATALOGUE}"
-    if failed := sum(record.state == "failed" for record in finished):
-        raise ProcessingError(f"{failed} of {len(finished)} observations failed; see {table}")
-    log.info("%d done, %d left for later; see %s", len(finished), len(agenda.deferred), table)
-
-
-def _with_pending(records: dict[str, Record], items: list[Item]) -> list[Record]:
-    waiting = (item for item in items if not (item.earlier and item.earlier.cause))
-    pending = {i.name: Record(name=i.name, state="pending", source=i.source) for i in waiting}
-    return list((records | pending).values())
+    table = (agenda.destination / CATALOGUE).record
+    states = [record.state for record in outcomes]
+    if failed := states.count("failed"):
+        raise ProcessingError(f"{failed} of {len(states)} observations failed; see {table}")
+    left = len(agenda.deferred) + states.count("pending")
+    log.info("%d done, %d left for later; see %s", states.count("done"), left, table)
 
 
 def _rounded(score: float | None) -> float | None:

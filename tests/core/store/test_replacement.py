@@ -1,16 +1,32 @@
 import itertools
+import os
 import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
 
-from lowcount import InputError
+from lowcount import InputError, ProcessingError
+from lowcount.core.api.direct import run_direct
 from lowcount.core.run.commit import commit
 from lowcount.core.run.start import start
 from lowcount.core.run.work import pending, perform
+from lowcount.core.run.workspace import Workspace
 from lowcount.core.store.objects import LocalObjects, Objects
 from lowcount.core.store.seal import find_damage
-from tests.scenes import cube_counts, cube_file, npy_file, opened, request_for, run
+from tests.scenes import (
+    QUICK_FLAGS,
+    cube_counts,
+    cube_file,
+    npy_file,
+    opened,
+    provenance,
+    request_for,
+    run,
+    snapshot,
+)
 
 
 @pytest.fixture
@@ -105,3 +121,93 @@ def test_a_kill_at_any_write_of_the_swap_loses_neither_result(tmp_path, old, new
             Objects.at(tmp_path / "fresh").list_keys()
         )
     assert unopened
+
+
+@pytest.mark.parametrize("call", [0, 20, 24, 30, 36])
+def test_a_rival_that_commits_in_the_middle_of_a_swap_mixes_nothing(
+    tmp_path, place, old, monkeypatch, call
+):
+    run(old, place)
+    sources = {"a": old, "b": cube_file(tmp_path / "b.fits", channels=3, seed=1)}
+    runs = {
+        name: start(request_for(source, place, seed=1, overwrite=True))
+        for name, source in sources.items()
+    }
+    for each in runs.values():
+        work_through(each)
+    calls, copy = itertools.count(), Objects.copy
+
+    def slow(objects, key, to):
+        if next(calls) == call:
+            rivals.append(pool.submit(commit, runs["b"]))
+            wait(rivals, timeout=0.3)
+        return copy(objects, key, to)
+
+    with ThreadPoolExecutor() as pool:
+        rivals = []
+        monkeypatch.setattr(Objects, "copy", slow)
+        commit(runs["a"])
+    with pytest.raises(InputError, match="another run has taken over"):
+        rivals[0].result()
+    assert not find_damage(Objects.at(place))[1]
+    assert provenance(opened(place))["source"] == old
+    np.testing.assert_array_equal(opened(place).counts, cube_counts(3))
+
+
+@pytest.mark.parametrize("name", ["out", "out.fits"])
+def test_an_outrun_run_takes_away_what_it_wrote_late(tmp_path, place, old, new, monkeypatch, name):
+    sign, destination = Workspace.sign, f"{place}/{name}"
+
+    def overtaken(workspace, step, receipt):
+        if step.startswith("denoise") and workspace.claim.source == old:
+            run_direct(request_for(new, destination, overwrite=True))
+            expected.update(snapshot(place))
+            workspace.objects.create("intensity/c/2/0/0", b"late")
+        sign(workspace, step, receipt)
+
+    expected = {}
+    monkeypatch.setattr(Workspace, "sign", overtaken)
+    with pytest.raises(InputError, match="another run has taken over"):
+        run(old, destination, workers=1)
+    assert snapshot(place) == expected
+
+
+KILLED_AT_A_LINK = """
+import os, sys, lowcount.cli
+link = os.link
+def fatal(draft, target):
+    if str(target).endswith(os.environ["KEY"]):
+        os.environ["AFTER"] and link(draft, target)
+        os.kill(os.getpid(), 9)
+    link(draft, target)
+os.link = fatal
+lowcount.cli.main()
+"""
+
+
+@pytest.mark.parametrize(("key", "after"), [("intensity/c/1/0/0", ""), ("out/zarr.json", "yes")])
+def test_a_kill_leaves_no_draft_in_the_finished_result(tmp_path, old, key, after):
+    command = [sys.executable, "-c", KILLED_AT_A_LINK, "denoise", old, tmp_path / "out", "--direct"]
+    subprocess.run([*command, *QUICK_FLAGS], env=os.environ | {"KEY": key, "AFTER": after})
+    assert list(tmp_path.rglob("*.partial"))
+    run(old, tmp_path / "out")
+    run(old, tmp_path / "fresh")
+    assert snapshot(tmp_path / "out").keys() == snapshot(tmp_path / "fresh").keys()
+
+
+@pytest.mark.parametrize("name", ["out", "out.fits"])
+def test_only_overwrite_redoes_an_earlier_versions_result(tmp_path, old, monkeypatch, name):
+    run_direct(request_for(old, tmp_path / name))
+    assert start(request_for(old, tmp_path / name, overwrite=True)) is None
+    monkeypatch.setattr("lowcount.core.run.start.__version__", "99")
+    assert start(request_for(old, tmp_path / name)) is None
+    assert start(request_for(old, tmp_path / name, overwrite=True))
+
+
+def test_a_file_that_cannot_be_looked_at_is_not_replaced(bucket, proxy, old):
+    Objects.at(bucket).create("thesis.fits", b"mine")
+    proxy.fault = lambda verb, _: verb != "PUT" and 503
+    with pytest.raises(ProcessingError, match=r"thesis\.fits"):
+        run(old, f"{bucket}/thesis.fits", destination_endpoint=proxy.url)
+    assert snapshot(bucket).keys() == {"thesis.fits"}
+    assert Objects.at(bucket).read("thesis.fits") == b"mine"

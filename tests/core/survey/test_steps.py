@@ -15,17 +15,10 @@ from lowcount.core.api import direct
 from lowcount.core.base.threads import in_threads
 from lowcount.core.readers import opening
 from lowcount.core.run import provenance
-from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
 from lowcount.core.survey import steps
-from tests.scenes import QUICK, catalogue, opened, put_array, run, snapshot
-
-
-def survey(source, destination, settings=None, **options):
-    settings = QUICK | (settings or {})
-    direct.survey_direct(str(source), str(destination), settings, SurveyOptions(**options))
-    return catalogue(destination)
+from tests.scenes import catalogue, opened, put_array, run, snapshot, survey
 
 
 def level(value):
@@ -38,7 +31,7 @@ def fetched(monkeypatch):
     names, fetch = [], opening.fetch
 
     def spy(location, reading):
-        names.append(location.rpartition("/")[2])
+        names.append(location.name.rpartition("/")[2])
         return fetch(location, reading)
 
     monkeypatch.setattr(opening, "fetch", spy)

@@ -1,0 +1,172 @@
+"""The first step of a survey: deciding which observations need work."""
+
+import logging
+import time
+from dataclasses import dataclass, field, replace
+
+from lowcount._version import __version__
+from lowcount.core.base.errors import InputError, LowcountError
+from lowcount.core.base.locations import redact
+from lowcount.core.base.places import Location, Place
+from lowcount.core.base.store_keys import PRIVATE
+from lowcount.core.base.threads import in_threads
+from lowcount.core.readers.options import FILE_OPTIONS
+from lowcount.core.run import provenance
+from lowcount.core.run.request import Request
+from lowcount.core.run.settings import Settings
+from lowcount.core.store.arrays import sha256
+from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.store.results import finished
+from lowcount.core.store.seal import TRANSFERS
+from lowcount.core.store.stamps import Stamp, stamp
+from lowcount.core.survey.catalogue import Catalogue, Record, Trial
+from lowcount.core.survey.entry import Entry
+from lowcount.core.survey.listing import list_observations
+from lowcount.core.survey.manifest import is_manifest, read_manifest
+
+MOST_TRIALS = 3  # of an observation during which the process dies
+_KILLED = (
+    f"the process was killed {MOST_TRIALS} times while at work on it, perhaps for want of memory; "
+    "it is tried again once it or the settings change, or with --overwrite"
+)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Item:
+    """An observation that needs work: its request, or else why it has none."""
+
+    name: str
+    source: str
+    """Without secrets."""
+    request: Request | None = field(default=None, repr=False)
+    stamp: str | None = None
+    fault: str | None = None
+    earlier: Record | None = None
+    trial: Trial | None = None
+    """Set if the process has died during this observation, as it stands now."""
+    is_settled: bool = True
+    is_current: bool = False
+    """Done by this version, and only to be checked."""
+
+
+@dataclass(frozen=True)
+class Agenda:
+    destination: Place
+    settle: float
+    names: frozenset[str]
+    """Every observation that the source has now."""
+    due: list[Item]
+    deferred: list[Item]
+    """Due too, but beyond the limit, or not yet settled."""
+
+
+def plan_survey(source: Location, destination: Location, settings: Settings) -> Agenda:
+    """Find what is new, changed or failed. No input is downloaded for that."""
+    # A fault in these settings would fail every observation, so it is raised here.
+    whole = Request.of(source, destination, settings)
+    catalogue = Catalogue(whole.destination)
+    catalogue.check()
+    stamps: dict[str, Stamp] = {}
+    if is_manifest(whole.source):
+        entries = read_manifest(whole.source)
+    else:
+        entries, stamps = list_observations(whole.source, whole.destination, settings.survey)
+        named = {role: file for role in FILE_OPTIONS if (file := getattr(settings.read, role))}
+        entries = [replace(entry, settings=entry.settings | named) for entry in entries]
+    if not entries:
+        log.warning("%s: no observation was found there", whole.source)
+    records = catalogue.records()
+
+    def look_at(entry: Entry) -> Item | None:
+        item = _item(entry, whole.destination, settings, stamps)
+        return _in_view_of(records.get(entry.name), item, settings.execution.overwrite)
+
+    items = sorted(filter(None, in_threads(look_at, entries, TRANSFERS)), key=_rank)
+    due = [item for item in items if item.is_settled][: settings.survey.limit]
+    log.info("%s: %d observations, %d to do", whole.source, len(entries), len(due))
+    catalogue.begin()
+    if items:
+        catalogue.publish(with_pending(records, items))
+    names, chosen = frozenset(entry.name for entry in entries), {item.name for item in due}
+    deferred = [item for item in items if item.name not in chosen]
+    return Agenda(whole.destination, settings.survey.settle, names, due, deferred)
+
+
+def is_settled(stamps: list[Stamp], seconds: float) -> bool:
+    # A time far in the future is a wrong clock's, and must not hold a file back for ever.
+    return all(abs(time.time() - each.modified) >= seconds for each in stamps)
+
+
+def receipts(request: Request) -> int:
+    return sum("/receipts/" in key for key in Objects.at(request.destination).list_keys(PRIVATE))
+
+
+def with_pending(records: dict[str, Record], items: list[Item]) -> list[Record]:
+    waiting = (item for item in items if not (item.earlier and item.earlier.cause))
+    pending = {
+        item.name: Record(name=item.name, state="pending", source=item.source)
+        for item in waiting
+        if not item.is_current
+    }
+    return list((records | pending).values())
+
+
+def _item(entry: Entry, destination: Place, settings: Settings, known: dict[str, Stamp]) -> Item:
+    item = Item(entry.name, redact(entry.source), fault=entry.fault)
+    if entry.fault:
+        return item
+    try:
+        own = settings.updated(entry.settings, item.source)
+        request = Request.of(entry.source, destination / f"{entry.name}.zarr", own)
+        item, stamps = replace(item, source=request.source.record), {}
+        for role, file in request.files.items():
+            if not (found := known.get(file.url) or stamp(file)):
+                raise InputError(f"{file}: no such file")
+            stamps[role] = found
+    except LowcountError as error:
+        return replace(item, fault=str(error))
+    settled = is_settled(list(stamps.values()), settings.survey.settle)
+    item = replace(item, request=request, is_settled=settled)
+    states = {role: each.digest for role, each in stamps.items()}
+    if None in states.values():
+        return item
+    places = {role: Place.of(getattr(request.read, role, entry.source)).record for role in states}
+    return replace(
+        item, stamp=sha256(to_json([provenance.fingerprint(request, {}), places, states]))
+    )
+
+
+def _in_view_of(earlier: Record | None, item: Item, overwrite: bool) -> Item | None:
+    """The item with what its record adds, or None if that shows it to be done."""
+    item = replace(item, earlier=earlier)
+    if earlier is None or (request := item.request) is None:
+        return item
+    if earlier.state == "done" and earlier.stamp == item.stamp is not None:
+        made = finished(Objects.at(request.destination))
+        if made and earlier.fingerprint in (None, made.fingerprint):
+            if not overwrite:
+                return None
+            item = replace(item, is_current=made.version == __version__, is_settled=True)
+    trial = earlier.trial
+    if trial is None or trial.stamp != item.stamp:
+        return item
+    if earlier.state == "failed" and earlier.cause == _KILLED:
+        return item if overwrite else replace(item, trial=trial, fault=_KILLED)
+    # A long observation on a machine that is often stopped gets further each time.
+    if trial.receipts is not None and receipts(request) > trial.receipts:
+        trial = trial.model_copy(update={"number": 1})
+    return replace(item, trial=trial, fault=_KILLED if trial.number >= MOST_TRIALS else None)
+
+
+def _rank(item: Item) -> tuple[int, bool, str]:
+    """What may kill the process comes last. Failures and mere checks come late, the oldest first,
+    so that under a limit they starve nothing."""
+    trials = item.trial.number if item.trial and not item.fault else 0
+    is_late = item.is_current or (item.earlier and item.earlier.cause)
+    return (
+        trials,
+        item.is_current,
+        (item.earlier.finished or "") if item.earlier and is_late else "",
+    )
