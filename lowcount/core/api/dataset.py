@@ -25,6 +25,7 @@ def read(
     exposure: Location | None = None,
     background: Location | None = None,
     mask: Location | None = None,
+    exclude: Location | None = None,
     like: Location | None = None,
     hdu: str | int | None = None,
     spectral_axis: int | None = None,
@@ -51,8 +52,10 @@ def read(
     ----------
     path
         A path or URL of a FITS, `.npy`, `.npz`, `.mat` or Zarr input.
-    exposure, background, mask
-        Files of maps. The background is in counts, and the mask is 0 where pixels are ignored.
+    exposure, background
+        Files of maps, on any grid. The background is in counts, or a rate that states its unit.
+    mask, exclude
+        A DS9 or CIAO region file or a map, whose non-zero pixels alone are kept, or are left out.
     hdu, spectral_axis
         The HDU or variable to read, and the axis of its channels, counted as NumPy does.
     energy_edges, pi_to_kev, columns
@@ -79,7 +82,12 @@ def read(
         **{"columns": columns, "pixel_size": pixel_size, "center": center, "width": width},
         **{"channels": channels, "bin_channels": bin_channels, "bin_pixels": bin_pixels},
         **{"crop": crop, "max_pixels": max_pixels, "max_channels": max_channels},
-        **{"max_bytes": max_bytes, "max_header_bytes": max_header_bytes, **unknown},
+        **{
+            "max_bytes": max_bytes,
+            "max_header_bytes": max_header_bytes,
+            "exclude": exclude,
+            **unknown,
+        },
     }
     with open_source(place, ReadOptions.parse(options, place.name)) as source:
         description = source.description

@@ -19,7 +19,7 @@ DEGREES = {
 }
 _PIXELS = {"pix", "pixel", "pixels"}
 _MOST_BINS = 1 << 24  # only keeps the parser from exhausting memory; `max_channels` is the limit
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _SEXAGESIMAL = r"([-+]?)(\d+)[hd: ]\s*(\d+)[m: ]\s*(\d+\.?\d*)s?"
 
 
@@ -37,7 +37,7 @@ class Position(NamedTuple):
 
 def _numbers(text: str, example: str) -> list[tuple[float, str]]:
     """Numbers with their units. One without a unit takes the next that is given."""
-    item = rf"({_NUMBER})\s*([A-Za-z]*)"
+    item = rf"({NUMBER})\s*([A-Za-z]*)"
     rest = re.sub(item, "", text)
     found = re.findall(item, re.sub(r"[\])]", "", text))
     unit = re.search(r"[\])]\s*([A-Za-z]+)\s*$", rest)

@@ -11,16 +11,15 @@ from numpy.typing import NDArray
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Location, Place
 from lowcount.core.readers import notation
-from lowcount.core.readers.files import Content, Reading, fetch, is_folder
-from lowcount.core.readers.formats import matlab, numpy_files
+from lowcount.core.readers.assembly import assemble
+from lowcount.core.readers.files import Reading, fetch, is_folder
+from lowcount.core.readers.formats.detection import members_of
 from lowcount.core.readers.grid.axis import Axis
-from lowcount.core.readers.grid.raster import COUNTS, ROLE_NAMES, Member, Raster, choose
-from lowcount.core.readers.layers import make_layers
-from lowcount.core.readers.maps import exposure_unit, match, require_same_grid
+from lowcount.core.readers.grid.raster import COUNTS, MASKS, ROLE_NAMES, Member, Raster, choose
+from lowcount.core.readers.maps.resampling import grids_text, is_same_grid
 from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
-from lowcount.core.readers.selection import select
-from lowcount.core.readers.source import Description, Input, Source
-from lowcount.core.readers.values import survey
+from lowcount.core.readers.regions.drawing import region_map
+from lowcount.core.readers.source import Input, Source
 
 MAPS = ("exposure", "background", "mask")
 _SUFFIX = re.compile(  # with compressions that are not read, so that a survey reports such files
@@ -55,7 +54,7 @@ def open_arrays(arrays: Mapping[str, NDArray[Any]], *, whole: bool = True) -> So
     """Counts and maps in memory, each `(channel or 1, y, x)`, checked as those of files are."""
     rasters = {role: Raster(role, array) for role, array in arrays.items()}
     reading = Reading(ReadOptions(), ExitStack())
-    return _assemble(rasters[COUNTS], rasters, None, reading, whole)
+    return assemble(rasters.pop(COUNTS), rasters, None, reading, whole, doubts=False)
 
 
 @dataclass(frozen=True)
@@ -84,46 +83,21 @@ def _open(place: Place, reading: Reading, whole: bool) -> Source:
     rasters = {
         role: _load_map(file.chosen, file.kind == main.kind, reading)
         for role, file in files.items()
+        if not file.chosen.regions
     }
     if main.chosen.events is None:
         for role in MAPS:
+            # Regions narrow the mask of a dataset, where a map replaces it.
             if role not in rasters and (member := _companion(main, role, reading)):
-                rasters[role] = _load_map(member, True, reading)
+                rasters["mask_safe" if role in files else role] = _load_map(member, True, reading)
     counts, edges = _load_counts(main.chosen, rasters, reading)
-    source = _assemble(counts, rasters, edges, reading, whole)
+    for role, file in files.items():
+        if file.chosen.regions:
+            rasters[role] = region_map(
+                file.place.name, file.chosen.regions(), role, counts, reading
+            )
+    source = assemble(counts, rasters, edges, reading, whole)
     return replace(source, inputs=tuple(file.record() for file in (main, *files.values())))
-
-
-def _assemble(
-    counts: Raster,
-    rasters: Mapping[str, Raster],
-    edges: list[float] | None,
-    reading: Reading,
-    whole: bool,
-) -> Source:
-    found = survey(counts, COUNTS, whole)
-    selection = select(counts, reading, edges)
-    maps = {
-        role: match(role, rasters[role], counts, selection.used, reading)
-        for role in MAPS
-        if role in rasters
-    }
-    layers = make_layers(counts, found, maps, selection, whole, reading)
-    corner = (selection.columns.start + 0.5, selection.rows.start + 0.5)
-    sky = counts.sky
-    if sky and (corner, selection.binning) != ((0.5, 0.5), 1):
-        sky = sky.rebinned(corner, selection.binning)
-    unit = exposure_unit(rasters["exposure"], reading) if "exposure" in maps else None
-    description = Description(
-        shape=selection.shape,
-        wcs=sky.header() if sky else None,
-        coordinates=counts.axis.grouped(selection.groups).coordinates() if counts.axis else {},
-        exposure_unit=unit,
-        keywords=dict(counts.keywords),
-        decisions=tuple(reading.decisions),
-        left_out=dict(reading.left_out),
-    )
-    return Source(description, (), layers)
 
 
 def _open_file(place: Place, role: str, reading: Reading, asked: str | None = None) -> _File:
@@ -139,7 +113,7 @@ def _open_file(place: Place, role: str, reading: Reading, asked: str | None = No
             kind, members, digest = "Zarr", store.members(), store.digest
         else:
             content, sha256, size = fetch(place, reading)
-            kind, members = _members(content)
+            kind, members = members_of(content, regions=role in MASKS)
             digest = lambda: (sha256, size)  # noqa: E731
     member, reason = choose(place.name, members, role, asked)
     what = "grid" if role == "like" else role
@@ -149,32 +123,14 @@ def _open_file(place: Place, role: str, reading: Reading, asked: str | None = No
     return _File(role, place, kind, members, member, digest)
 
 
-def _members(content: Content) -> tuple[str, list[Member]]:
-    head = content.read(0, matlab.HEADER)
-    if head.startswith(b"SIMPLE  ="):
-        from lowcount.core.readers.fits.members import fits_members
-
-        return "FITS", fits_members(content)
-    if head.startswith(numpy_files.NPY_MAGIC):
-        return ".npy", numpy_files.npy_members(content)
-    if head.startswith(numpy_files.NPZ_MAGIC):
-        return ".npz", numpy_files.npz_members(content)
-    if matlab.is_matlab(head):
-        return "MATLAB", matlab.matlab_members(content)
-    hint = ""
-    if head.lstrip().startswith(b"<"):
-        hint = "; it looks like a web page, so its download may have failed"
-    elif head.startswith((b"BZh", b"\xfd7zXZ", b"\x1f\x9d", b"\x28\xb5\x2f\xfd")):
-        hint = "; it is compressed with something other than gzip, so expand it first"
-    raise InputError(f"{content.name}: is not a FITS, .npy, .npz or .mat file{hint}")
-
-
 def _companion(main: _File, role: str, reading: Reading) -> Member | None:
     """The map that a dataset holds beside its counts."""
     for member in main.members:
         if member is not main.chosen and member.shape and member.answers_to(ROLE_NAMES[role]):
             if member.rank and main.chosen.answers_to(ROLE_NAMES[COUNTS]):
-                reading.decide(f"Took the {role} from {member.label} of the same file.")
+                reading.decide(
+                    f"Took the {role} from {member.note or member.label} of the same file."
+                )
                 return member
             doubt = f"{member.label} is not used; to use it, set {role} to FILE[{member.label}]"
             reading.warn(main.place.name, doubt)
@@ -204,8 +160,11 @@ def _load_counts(
                 f"{counts.name}: {option} is for event lists, and this is already binned; "
                 "use crop and bin_pixels"
             )
-    if "like" in rasters:
-        require_same_grid(rasters["like"], counts, "file given as like")
+    if (like := rasters.get("like")) and not is_same_grid(like, counts):
+        raise InputError(
+            f"{like.name}: is on another grid, and counts that are binned are never "
+            f"resampled; leave out like.\n{grids_text(like, counts)}"
+        )
     edges = notation.energy_edges(options.energy_edges) if options.energy_edges else None
     unknown = counts.axis is None or not counts.axis.is_energy
     if edges and unknown and len(edges) == counts.shape[0] + 1:

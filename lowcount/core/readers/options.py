@@ -10,7 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from lowcount.core.base.options import Options
 from lowcount.core.readers import notation
 
-FILE_OPTIONS = ("exposure", "background", "mask", "like")
+FILE_OPTIONS = ("exposure", "background", "mask", "exclude", "like")
 """The options that name another file."""
 LIMIT_OPTIONS = ("max_pixels", "max_channels", "max_bytes", "max_header_bytes")
 """The options that decide whether a file is read, and cannot change the numbers."""
@@ -31,11 +31,13 @@ class ReadOptions(Options):
     """What to read from a file, and how to put it on a grid."""
 
     exposure: str | None = None
-    """Exposure map on the grid of the counts. FILE[HDU] picks an HDU or a variable."""
+    """Exposure map, on any grid. FILE[HDU] picks an HDU or a variable."""
     background: str | None = None
     """Map of the expected background counts in each pixel of each channel."""
     mask: str | None = None
-    """Map that is 0 where pixels are to be ignored."""
+    """Map that is 0 where pixels are to be ignored, or DS9 or CIAO regions to keep."""
+    exclude: str | None = None
+    """Map that is not 0 where pixels are to be ignored, or DS9 or CIAO regions to leave out."""
     like: str | None = None
     """File on whose sky grid events are binned. A cube also gives the default energy bins."""
     hdu: str | None = None

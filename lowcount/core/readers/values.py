@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _ROUNDING = 1e-6  # relative: what scaling or a float32 round trip does to a whole number
+_ROUND_OFF = 1e-3  # of a map's mean: what smoothing by Fourier transform leaves in place of 0
 _EXPOSURE_UNIT = re.compile(r"(c?m(\*\*|\^)?2[ .*]*)?(s|sec|seconds?)([ .*]*c?m(\*\*|\^)?2)?")
 _NOT_COUNTS = (
     ", so it is not photon counts; give the raw counts, with any exposure or model as a map"
@@ -28,12 +29,18 @@ def require_numbers(name: str, dtype: np.dtype[Any]) -> None:
 
 
 def checked(
-    name: str, role: str, values: NDArray[Any], *, whole: bool = True, start: tuple[int, ...] = ()
+    name: str,
+    role: str,
+    values: NDArray[Any],
+    *,
+    whole: bool = True,
+    start: tuple[int, ...] = (),
+    slack: float = 0,
 ) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
-    """`values` without blanks and round-off, and where they were blank, if anywhere.
+    """`values` with 0 for blanks, and where they were blank, if anywhere.
 
     Counts must be photon counts or, unless `whole`, numbers that float32 holds. Any other `role`
-    is a map. For a part of an array, `start` is the index of its first value.
+    is a map, which may be negative by `slack`. For a part of an array, `start` is its first index.
     """
 
     def refuse(bad: NDArray[np.bool_], what: str, way: str) -> None:
@@ -50,14 +57,13 @@ def checked(
             refuse(np.isinf(values), "infinite values", "; set them to NaN to mask them")
         values, blank = np.where(finite, values, 0), ~finite
     low, high = float(values.min(initial=0)), float(values.max(initial=0))
-    if low < 0 and (whole or role != "counts"):
+    if low < -slack and (whole if role == "counts" else role != "exclude"):
         way = _NOT_COUNTS if role == "counts" else f", so it is no {role} map"
-        refuse(values < 0, "negative values", way)
+        refuse(values < -slack, "negative values", way)
     if role == "counts" and whole:
         if is_float and not np.array_equal(nearest := np.rint(values), values):
-            slack = np.minimum(_ROUNDING * nearest, 1e-3)
-            refuse(np.abs(values - nearest) > slack, "fractional values", _NOT_COUNTS)
-            values = nearest
+            most = np.minimum(_ROUNDING * nearest, 1e-3)
+            refuse(np.abs(values - nearest) > most, "fractional values", _NOT_COUNTS)
         # Beyond this every float is whole, so the test above would pass an exposure map.
         if high > (exact := 2.0 ** (np.finfo(values.dtype).nmant + 1 if is_float else 53)):
             refuse(values > exact, "values too large to be exact", _NOT_COUNTS)
@@ -72,6 +78,8 @@ class Survey:
 
     total: float
     has_blanks: bool
+    has_round_off: bool = False
+    """Whether a map has negative values that stand for 0."""
 
 
 def survey(raster: "Raster", role: str, whole: bool = True) -> Survey:
@@ -81,9 +89,19 @@ def survey(raster: "Raster", role: str, whole: bool = True) -> Survey:
             f"{raster.name}: is in {raster.unit}, so it is not photon counts; "
             "give it as the exposure of the counts"
         )
-    total, blanks = 0.0, False
+    total, blanks, slack = 0.0, False, 0.0
     for channel, rows, strip in raster.strips():
+        if role in ("exposure", "background") and not slack and (strip < 0).any():
+            slack = _ROUND_OFF * _mean_above_zero(raster)
         start = (channel, rows.start, 0)[raster.shape[0] == 1 :]
-        values, blank = checked(raster.name, role, strip, whole=whole, start=start)
+        values, blank = checked(raster.name, role, strip, whole=whole, start=start, slack=slack)
         total, blanks = total + float(values.sum(dtype=np.float64)), blanks or blank is not None
-    return Survey(total, blanks)
+    return Survey(total, blanks, slack > 0)
+
+
+def _mean_above_zero(raster: "Raster") -> float:
+    total, number = 0.0, 0
+    for *_, strip in raster.strips():
+        values = strip[(strip > 0) & np.isfinite(strip)]
+        total, number = total + float(values.sum(dtype=np.float64)), number + values.size
+    return total / max(number, 1)

@@ -81,7 +81,10 @@ def bin_events(hdu: Hdu, maps: Mapping[str, Raster], reading: Reading) -> Raster
         reasons = "; ".join(f"{number:,} {reason}" for reason, number in reading.left_out.items())
         raise InputError(f"{table.name}: no event is left ({reasons}); check the grid and the bins")
     axis = None if edges is None else Axis.energy(edges[:-1], edges[1:])
-    return Raster(table.name, cube, sky=grid.sky, axis=axis, keywords=hdu.identity())
+    systems, keywords = grid.systems(positions), hdu.identity()
+    return Raster(
+        table.name, cube, sky=grid.sky, axis=axis, keywords=keywords, systems=systems, hdu=hdu
+    )
 
 
 def _grid(table: Table, maps: Mapping[str, Raster], reading: Reading) -> tuple[Positions, Grid]:

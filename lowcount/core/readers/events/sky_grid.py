@@ -12,7 +12,8 @@ from lowcount.core.readers import notation
 from lowcount.core.readers.events.columns import Positions
 from lowcount.core.readers.grid.frames import EQUATORIAL, GALACTIC, Pair, Values
 from lowcount.core.readers.grid.raster import Raster
-from lowcount.core.readers.grid.sky import Sky, grid_text
+from lowcount.core.readers.grid.sky import SAME_GRID, Sky, grid_text
+from lowcount.core.readers.grid.systems import Systems, physical_sky
 from lowcount.core.readers.options import ReadOptions
 
 SIDES = (256, 512)  # the least and the most pixels that a default grid aims at, on its long side
@@ -37,7 +38,29 @@ class Grid:
 
     @property
     def sky(self) -> Sky | None:
+        if self.size == 1 and (self.corner == 0.5).all():
+            return self.plane
         return self.plane and self.plane.rebinned(self.corner, self.size)
+
+    def systems(self, positions: Positions) -> Systems:
+        """The list's own pixels as physical coordinates, if they are linear on this grid."""
+        if positions.frame:
+            return Systems()
+        pixels = (
+            0.5
+            + np.array([[0, 1, 0, 1, 0.5], [0, 0, 1, 1, 0.5]]) * np.array(self.shape)[::-1, None]
+        )
+        own = self.corner[:, None] + (pixels - 0.5) * self.size
+        if self.plane and positions.sky and self.plane is not positions.sky:
+            own = np.array(positions.sky.to_pixel(*self.plane.to_world(*own), self.plane.frame))
+        matrix = (own[:, 1:3] - own[:, :1]) / self.shape[::-1]
+        matrix[np.abs(matrix) < 1e-9 * np.abs(matrix).max()] = 0
+        misfit = np.abs(own[:, :1] + matrix @ (pixels - 0.5) - own).max()
+        if not misfit < SAME_GRID * np.abs(matrix).max():
+            return Systems()
+        names = [column.name.upper() for column in positions.columns]
+        physical = physical_sky(matrix, (0.5, 0.5), own[:, 0], names)
+        return Systems(physical, {"P": physical})
 
     def place(self, positions: Positions, pair: Pair) -> Values:
         """The flat index of each event's pixel, and NaN off the grid."""

@@ -91,6 +91,17 @@ class Hdu:
     def identity(self) -> dict[str, str | int | float]:
         return self.primary.identity() | self.header.identity()
 
+    def card(self, key: str) -> str:
+        """From this header or the primary, in capitals. Nothing if it is missing or damaged."""
+        try:
+            return (self.header.text(key) or self.primary.text(key)).upper()
+        except InputError:
+            return ""
+
+    def column_names(self) -> set[str]:
+        fields = range(1, self.header.count("TFIELDS", 0) + 1)
+        return {self.header.text(f"TTYPE{number}").upper() for number in fields}
+
     def small_table(self) -> Any:
         """The HDU as astropy's table, all in memory. It counts as headers do towards the limits."""
         name, kind = self.content.name, fits.TableHDU if self.kind == "TABLE" else fits.BinTableHDU

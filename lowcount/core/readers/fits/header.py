@@ -15,6 +15,11 @@ IDENTIFYING = (
     *("TELESCOP", "INSTRUME", "DETNAM", "FILTER", "GRATING", "DATAMODE", "OBJECT", "OBSERVER"),
     *("OBS_ID", "DATE-OBS", "DATE-END", "EXPOSURE", "LIVETIME", "ONTIME"),
     *("RA_OBJ", "DEC_OBJ", "RA_PNT", "DEC_PNT"),
+    # Where a solar image was taken from (Thompson 2006, A&A 449, 791), and what it shows.
+    *("DSUN_OBS", "HGLN_OBS", "HGLT_OBS", "CRLN_OBS", "CRLT_OBS", "RSUN_REF", "RSUN_OBS"),
+    *(f"{frame}{axis}_OBS" for frame in ("HAE", "HEE", "HEQ", "HCI", "GEI") for axis in "XYZ"),
+    *("SOLAR_B0", "SOLAR_L0", "SOLAR_R", "RSUN_ARC", "CAR_ROT", "OBS_VR", "OBSRVTRY", "DETECTOR"),
+    *("DATE-BEG", "DATE-AVG", "DATE_OBS", "T_OBS", "TIMESYS", "WAVELNTH", "WAVEUNIT", "EXPTIME"),
 )
 _NO_SPACE = re.compile(r"^([^=]{8}=)(\S)")  # some writers leave it out
 _UNPRINTABLE = re.compile(r"[^ -~]")

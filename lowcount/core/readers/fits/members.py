@@ -14,10 +14,13 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Content, Truncated, decoding
 from lowcount.core.readers.fits.axis import ENERGY_TYPE, axis_type, channel_axis
 from lowcount.core.readers.fits.hdus import Hdu, scan
-from lowcount.core.readers.fits.wcs import image_sky
+from lowcount.core.readers.fits.on_off import on_off_background
+from lowcount.core.readers.fits.wcs import image_sky, image_systems
 from lowcount.core.readers.grid.frames import LATITUDE, LONGITUDE
 from lowcount.core.readers.grid.raster import Member, Raster, Scaling, cube_axes, shape_text
+from lowcount.core.readers.instruments import is_fermi
 from lowcount.core.readers.raw import Decoded, RawArray, Stored, as_cube, most_packed
+from lowcount.core.readers.regions.table import is_region_table, table_regions
 
 _EVENT_TABLES = ("EVENTS", "STDEVT", "EVT")
 _POSITIONS = ({"X", "Y"}, {"RA", "DEC"}, {"L", "B"}, {"GLON", "GLAT"})
@@ -41,7 +44,7 @@ def fits_members(content: Content) -> list[Member]:
             shape = hdu.shape("Z" if hdu.is_compressed else "")
             if len(shape) >= 2 and all(shape):
                 load = partial(_load_image, hdu, hdus)
-                members.append(Member(label, shape, load, aliases, _IMAGE))
+                members.append(Member(label, shape, load, aliases, _image_rank(hdu, hdus)))
         elif hdu.kind == "BINTABLE":
             rows = hdu.header.count("NAXIS2")
             if hdu.header.text("PIXTYPE").upper() == "HEALPIX" or "NSIDE" in hdu.header:
@@ -49,13 +52,32 @@ def fits_members(content: Content) -> list[Member]:
                 members.append(
                     Member(label, (), partial(_refuse, hdu, cause), aliases, note="HEALPix")
                 )
+            elif is_region_table(hdu):
+                refuse = partial(_refuse, hdu, "holds regions, where an image is needed")
+                regions, note = partial(table_regions, hdu), f"{rows:,} regions"
+                members.append(Member(label, (), refuse, aliases, regions=regions, note=note))
             elif (rank := _event_rank(hdu)) is not None:
                 refuse = partial(_refuse, hdu, "is an event list, where an image is needed")
-                members.append(Member(label, (), refuse, aliases, rank, hdu, f"{rows:,} rows"))
+                members.append(Member(label, (), refuse, aliases, rank, hdu, note=f"{rows:,} rows"))
     if not members:
         held = ", ".join(dict.fromkeys(hdu.extname or str(hdu.index) for hdu in hdus[:12]))
         raise InputError(f"{content.name}: holds no image, cube or event list, only {held}")
-    return members
+    return members + on_off_background(members, content)
+
+
+def _image_rank(hdu: Hdu, hdus: Sequence[Hdu]) -> int:
+    """How surely an image is the one that its file is about."""
+    first, shape = hdus[0], hdu.shape("Z" if hdu.is_compressed else "")
+    if not hdu.index or len(first.shape()) < 2 or not first.size:
+        return _IMAGE
+    # gtsrcmaps puts a model of each source after the counts, with planes at the bins' edges.
+    at_edges = len(shape) == len(first.shape()) == 3 and shape[0] == first.shape()[0] + 1
+    is_model = first.card("CREATOR").startswith("GTSRCMAPS") or (
+        at_edges and is_fermi(first.identity())
+    )
+    # An image without coordinates, after one of the sky, is of the detector, as eSASS's RAWXY_SEL.
+    is_detector = LONGITUDE.match(axis_type(first, 1)) and not axis_type(hdu, 1)
+    return 1 if is_model or is_detector else _IMAGE
 
 
 def _forgive(cut: Truncated, hdus: Sequence[Hdu]) -> None:
@@ -84,13 +106,13 @@ def _event_rank(hdu: Hdu) -> int | None:
         return 0
     if hdu.extname in _EVENT_TABLES:
         return _EVENTS if header.count("NAXIS2") else 1
-    names = {header.text(key).upper() for key in header.keys() if key.startswith("TTYPE")}  # noqa: SIM118
+    names = hdu.column_names()
     if not any(pair <= names for pair in _POSITIONS):
         return 0 if kind.startswith("EVENT") else None
     if kind.startswith("EVENT"):
         return _EVENTS
     # Catalogues, regions and attitude tables have positions too, but no energy of a photon.
-    return int(not kind and bool(names & {"ENERGY", "PI", "PHA"}))
+    return int(not kind and bool(names & {"ENERGY", "PI", "PHA", "SIGNAL"}))
 
 
 def _load_image(hdu: Hdu, hdus: Sequence[Hdu], asked: int | None) -> Raster:
@@ -104,8 +126,6 @@ def _load_image(hdu: Hdu, hdus: Sequence[Hdu], asked: int | None) -> Raster:
     count = len(stored.shape)
     channel, y, x = _axes(hdu, stored.shape, asked)
     sky = image_sky(header, (count - x, count - y), reading.warn)
-    if "A_ORDER" in header:
-        reading.warn(name, "the SIP distortion terms of its WCS are not kept")
     if x < y:
         reading.decide("The image axes are exchanged, so that longitude runs along x.")
     array = as_cube(name, stored, (channel, y, x), reading)
@@ -117,8 +137,19 @@ def _load_image(hdu: Hdu, hdus: Sequence[Hdu], asked: int | None) -> Raster:
     if not (scale := header.number("BSCALE", 1)):
         raise header.damaged("BSCALE")
     scaling = Scaling(scale, header.number("BZERO", 0), blank)
+    weights = [other for other in hdus if other.extname == "WEIGHTS" and other is not hdu]
     return Raster(
-        name, array, scaling, sky, axis, header.text("BUNIT") or None, hdu.identity(), x < y
+        name,
+        array,
+        scaling,
+        sky and sky.across(array.shape[2]),
+        axis,
+        header.text("BUNIT") or None,
+        hdu.identity(),
+        transposed=x < y,
+        systems=image_systems(header, (count - x, count - y), reading.warn),
+        hdu=hdu,
+        weights=next((partial(_load_image, w, hdus) for w in weights if w.kind == "IMAGE"), None),
     )
 
 

@@ -6,6 +6,7 @@ or a stray card that has nothing to do with the plane.
 
 import math
 import re
+import string
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,22 +15,27 @@ import numpy as np
 from lowcount.core.base.errors import InputError
 from lowcount.core.readers.fits.header import Header
 from lowcount.core.readers.grid.frames import LATITUDE, LONGITUDE
-from lowcount.core.readers.grid.sky import Sky
+from lowcount.core.readers.grid.sky import Sky, distance
+from lowcount.core.readers.grid.systems import Systems, physical_sky
 from lowcount.core.readers.notation import DEGREES
 
 Warn = Callable[[str, str], None]
 _OF_AXIS = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)(\d+)()([A-Z]?)")
 _OF_PAIR = re.compile(r"(PC|CD|PV)(\d{3}|\d\d?(?=_))_?(\d+)([A-Z]?)")  # PC001002 is the draft's
+_SIP = re.compile(r"([AB])(P?)_(ORDER|\d+_\d+)")
+_PLATE = re.compile(r"PLTRA[HMS]|PLTDEC(SN|[DMS])|[XY]PIXELSZ|CNPIX[12]|PPO\d|AMD[XY]\d+")
+_HIGHEST_ORDER = 19  # of SIP, whose keywords go no further
+_FAILURES = (ValueError, KeyError, RuntimeError, MemoryError)  # the last for a bad header too
 _TEXT = ("CTYPE", "CUNIT")
 
 
-def frame_cards(header: Header) -> dict[str, Any]:
+def frame_cards(header: Header, letter: str = "") -> dict[str, Any]:
     """RADESYS and EQUINOX, also from their old names."""
     cards: dict[str, Any] = {}
-    named = (header.text("RADESYS") or header.text("RADECSYS")).upper()
+    named = (header.text(f"RADESYS{letter}") or header.text("RADECSYS")).upper()
     if system := re.search("ICRS|FK5|FK4(-NO-E)?|GAPPT", named):
         cards["RADESYS"] = system[0]
-    equinox = header.get("EQUINOX", header.get("EPOCH"))
+    equinox = header.get(f"EQUINOX{letter}", header.get("EPOCH"))
     if year := re.fullmatch(r"[JB]?(\d{4}(\.\d*)?)", str(equinox).strip()):
         cards["EQUINOX"] = float(year[1])
     return cards
@@ -49,33 +55,117 @@ def axis_cards(header: Header, axes: Sequence[int], system: str = "") -> dict[st
 
 
 def image_sky(
-    header: Header, axes: tuple[int, int] = (1, 2), warn: Warn | None = None
+    header: Header, axes: tuple[int, int] = (1, 2), warn: Warn | None = None, system: str = ""
 ) -> Sky | None:
-    """The WCS of two FITS axes, given in the order x, y.
+    """The WCS of two FITS axes, given in the order x, y. `system` is the letter of an alternate.
 
     A missing card is refused or, with a way to `warn`, takes the default of the standard.
     """
-    cards = axis_cards(header, axes)
+    cards, tell = axis_cards(header, axes, system), warn or (lambda *_: None)
     types = [axis_type(cards.get(f"CTYPE{i}", "")) for i in (1, 2)]
+    plate = {} if system else _plate_solution(header, axes)
+    if plate and (sky := _kept(plate)):
+        return sky
+    if plate:
+        tell(header.name, "astropy cannot interpret its plate solution, which is not kept")
     if not any(types):
         return None
+    if any(kind.endswith("-TAB") for kind in types):
+        tell(header.name, "its WCS is a table (-TAB), which is not kept, so it has no coordinates")
+        return None
     cards |= {"CTYPE1": types[0], "CTYPE2": types[1]}
+    cards |= {"WCSNAME": header.text(f"WCSNAME{system}")} if system else {}
     if LONGITUDE.match(types[0]) and LATITUDE.match(types[1]):
-        _complete(cards, header, warn)
+        _complete(cards, header, warn, system)
     elif any(LONGITUDE.match(kind) or LATITUDE.match(kind) for kind in types):
         raise InputError(
             f"{header.name}: its image axes {types} are not a longitude and a latitude"
         )
+    if not system and (terms := _distortion(header, types[0], axes, tell)):
+        if (axes == (1, 2) or "A_ORDER" in terms) and (sky := _kept(cards | terms)):
+            return sky
+        lost = "astropy cannot interpret the distortion terms of its WCS"
+        if types[0].endswith("ZPX"):  # whose projection is itself among the terms
+            tell(header.name, f"{lost}, so it has no coordinates")
+            return None
+        tell(header.name, f"{lost}, which are not kept")
+    cards |= {f"CTYPE{i}": kind.removesuffix("-SIP") for i, kind in enumerate(types, 1)}
     try:
         return _valid(cards)
-    except (ValueError, KeyError, MemoryError) as error:  # the last is wcslib's for a bad header
-        cause = str(error).strip().splitlines()[-1].rstrip(".")
+    except _FAILURES as error:
+        cause = (str(error).strip() or "unreadable").splitlines()[-1].rstrip(".")
         raise InputError(
             f"{header.name}: its WCS is not valid ({cause}); mend the header"
         ) from None
 
 
-def _complete(cards: dict[str, Any], header: Header, warn: Warn | None) -> None:
+def image_systems(header: Header, axes: tuple[int, int], warn: Warn) -> Systems:
+    """The alternate WCSs and the physical coordinates. One that is not valid is left out."""
+    alternates, physical = {}, None
+    for letter in string.ascii_uppercase:
+        try:
+            if f"CTYPE{axes[0]}{letter}" in header and (
+                sky := image_sky(header, axes, lambda *_: None, letter)
+            ):
+                alternates[letter] = sky
+                named = sky.wcs.wcs.name.upper() == "PHYSICAL" or letter == "P"
+                physical = sky if named and not sky.is_celestial else physical
+        except InputError:
+            warn(header.name, f"its alternate WCS {letter} is not valid, and is not kept")
+    if any(f"LTM{i}_{i}" in header or f"LTV{i}" in header for i in axes):
+        try:
+            matrix = [[header.number(f"LTM{i}_{j}", float(i == j)) for j in axes] for i in axes]
+            offset = [header.number(f"LTV{i}", 0) for i in axes]
+            physical = physical_sky(np.linalg.inv(matrix), offset, (0, 0))
+        except _FAILURES:
+            warn(header.name, "its LTM and LTV are not valid, and are not kept")
+    return Systems(physical, alternates)
+
+
+def _plate_solution(header: Header, axes: tuple[int, int]) -> dict[str, Any]:
+    """The Digitized Sky Survey's polynomial, which goes before the linear WCS beside it."""
+    if not all(key in header for key in ("PLTRAH", "AMDX1", "AMDY1")) or axes != (1, 2):
+        return {}
+    keys = filter(_PLATE.fullmatch, header.keys())
+    terms = {key: header.text(key) if key == "PLTDECSN" else header.number(key) for key in keys}
+    # Without a PLATEID, wcslib names the WCS with whatever its memory holds.
+    return {"PLATEID": "DSS"} | terms | frame_cards(header)
+
+
+def _distortion(header: Header, kind: str, axes: tuple[int, int], warn: Warn) -> dict[str, Any]:
+    """The polynomial of SIP, of IRAF or of wcslib itself. That of TPV is in PVi_m."""
+    keys = list(header.keys())
+    if any(key.startswith(("D2IM", "CPDIS")) for key in keys):
+        warn(header.name, "the lookup tables of its distortion (CPDIS, D2IM) are not kept")
+    if "CQDIS1" in header or "CQDIS2" in header:
+        return {key: header.cards[key] for key in keys if re.match(r"CQDIS[12]|DQ[12]\.", key)}
+    if kind.endswith(("TNX", "ZPX")):
+        return {key: header.get(key) for key in keys if re.fullmatch(r"WAT[12]_\d+", key)}
+    terms = {}
+    for key in keys if "A_ORDER" in header and sorted(axes) == [1, 2] else []:
+        if term := _SIP.fullmatch(key):
+            value = header.count(key) if term[3] == "ORDER" else header.number(key)
+            if axes == (2, 1):
+                powers = "_".join(term[3].split("_")[::-1])
+                key = f"{'B' if term[1] == 'A' else 'A'}{term[2]}_{powers}"
+            terms[key] = value
+    if any(value > _HIGHEST_ORDER for key, value in terms.items() if key.endswith("ORDER")):
+        raise header.damaged("A_ORDER")
+    return terms
+
+
+def _kept(cards: dict[str, Any]) -> Sky | None:
+    """A distorted WCS, if astropy both reads it and reads the same in what it writes of it."""
+    try:
+        sky = _valid(cards)
+        x, y = np.array([[1.0, 1, 999], [1, 999, 1]])
+        apart = distance(sky.to_world(x, y), Sky.of(sky.cards()).to_world(x, y))
+    except _FAILURES:
+        return None
+    return sky if sky.is_celestial and (apart < 1e-3 * sky.pixel_size).all() else None
+
+
+def _complete(cards: dict[str, Any], header: Header, warn: Warn | None, system: str) -> None:
     """Add the frame to the cards of a celestial WCS, and spell its units as the standard does."""
     has_matrix = any(key.startswith(("PC", "CD1_", "CD2_")) for key in cards)
     for stem, default in (("CRVAL", 0), ("CRPIX", 0), ("CDELT", 1))[: 2 if has_matrix else 3]:
@@ -84,11 +174,13 @@ def _complete(cards: dict[str, Any], header: Header, warn: Warn | None) -> None:
                 raise InputError(f"{header.name}: its WCS lacks {missing[0]}; mend the header")
             warn(header.name, f"its WCS lacks {' and '.join(missing)}, taken as {default}")
     for key in ("CUNIT1", "CUNIT2"):
-        if (unit := cards.get(key, "").lower() or "deg") not in DEGREES:
+        # IXPE and others give the unit of the column, where that of its WCS belongs.
+        if (unit := re.sub("^(pix(els?)?)?$", "deg", cards.get(key, "").lower())) not in DEGREES:
             raise InputError(f"{header.name}: the unit {cards[key]!r} of its WCS is not an angle")
         cards[key] = next(name for name in DEGREES if DEGREES[name] == DEGREES[unit])
-    cards |= {} if cards["CTYPE1"].startswith("GLON") else frame_cards(header)
-    cards |= {key: header.number(key) for key in ("LONPOLE", "LATPOLE") if key in header}
+    cards |= {} if cards["CTYPE1"].startswith("GLON") else frame_cards(header, system)
+    poles = (key for key in ("LONPOLE", "LATPOLE") if key + system in header)
+    cards |= {key: header.number(key + system) for key in poles}
 
 
 def _valid(cards: dict[str, Any]) -> Sky:
@@ -105,5 +197,5 @@ def axis_type(text: str) -> str:
     """A celestial CTYPE in its standard form of eight characters, which old files miss."""
     parts = re.fullmatch(r"([A-Z]{2,4})-+([A-Z]{3})(-SIP)?", text.upper())
     if parts and (LONGITUDE.match(parts[1]) or LATITUDE.match(parts[1])):
-        return f"{parts[1]:-<5}{parts[2]}"
+        return f"{parts[1]:-<5}{parts[2]}{parts[3] or ''}"
     return text

@@ -17,12 +17,13 @@ from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import CLAIM, FORMAT, ROOT
 from lowcount.core.readers.files import Reading, decoding
 from lowcount.core.readers.fits.header import Header
-from lowcount.core.readers.fits.wcs import image_sky
+from lowcount.core.readers.fits.wcs import image_sky, image_systems
 from lowcount.core.readers.formats.cf import decoder
 from lowcount.core.readers.formats.wcs_digest import digested_cards
 from lowcount.core.readers.formats.zarr_chunks import checked, open_root
 from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
 from lowcount.core.readers.grid.raster import Member, Raster, cube_axes
+from lowcount.core.readers.grid.systems import Systems
 from lowcount.core.readers.instruments import kev_per
 from lowcount.core.readers.raw import Decoded, as_cube
 
@@ -86,17 +87,19 @@ class ZarrInput:
             axes = cube_axes(self.name, array.shape, channel)
         cube = as_cube(self.name, stored, axes, self.reading)
         with decoding(self.name, "Zarr"):
-            unit = array.attrs.get("units")
+            unit, header = array.attrs.get("units"), self._header()
+            sky = image_sky(header) if header else None
             raster = Raster(
                 self.name,
                 cube,
                 _decoder(array),
-                image_sky(header) if (header := self._header()) else None,
+                sky and sky.across(cube.shape[2]),
                 self._axis(array, dimensions[axes[0]])
                 if dimensions and axes[0] is not None
                 else None,
                 unit if isinstance(unit, str) else None,
                 self._keywords(),
+                systems=image_systems(header, (1, 2), self.reading.warn) if header else Systems(),
             )
         self._record(raster)
         return raster

@@ -11,23 +11,27 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.axis import Axis
 from lowcount.core.readers.grid.sky import Sky
+from lowcount.core.readers.grid.systems import Systems
 from lowcount.core.readers.raw import RawArray, Stored, as_cube
 from lowcount.core.readers.values import require_numbers
 
 if TYPE_CHECKING:
     from lowcount.core.readers.fits.hdus import Hdu
+    from lowcount.core.readers.regions.shapes import Regions
 
 COUNTS = "counts"
+MASKS = ("mask", "exclude")
 STRIP = 1 << 18  # pixels in a strip: 2 MiB of float64
 ROLE_NAMES = {
     COUNTS: ("counts",),
     "exposure": ("exposure", "expmap"),
     "background": ("background", "bkg"),
     "mask": ("mask", "mask_safe"),
+    "exclude": ("exclude",),
     "like": ("counts",),
 }
 """The names by which an HDU or a variable says what it is."""
-_DERIVED = ("intensity", "flux", "error", "significance", "psf", "edisp", "mask_fit")
+_DERIVED = ("intensity", "flux", "error", "significance", "psf", "edisp", "mask_fit", "weights")
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,19 @@ class Raster:
     keywords: Mapping[str, str | int | float] = field(default_factory=dict)
     transposed: bool = False
     """Whether the file's x and y were exchanged, so that longitude runs along x."""
+    systems: Systems = field(default_factory=Systems)
+    hdu: "Hdu | None" = None
+    """The image or the event list that it comes from, in a FITS file."""
+    weights: "Callable[[int | None], Raster] | None" = None
+    """Loads the HDU WEIGHTS of the same file."""
+
+    @property
+    def is_binned_here(self) -> bool:
+        return self.hdu is not None and self.hdu.kind != "IMAGE" and not self.hdu.is_compressed
+
+    def card(self, key: str) -> str:
+        """The value of a card in capitals, or nothing if it is missing or damaged."""
+        return self.hdu.card(key) if self.hdu else str(self.keywords.get(key, "")).upper()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,6 +119,8 @@ class Member:
     """Only members of the file's highest rank are chosen unasked, and none of rank 0."""
     events: "Hdu | None" = None
     """The table, if this is an event list, which is binned and not loaded."""
+    regions: "Callable[[], Regions] | None" = None
+    """Reads them, if these are regions, which are drawn on the grid of the counts."""
     note: str = ""
     """What it is, if not an array."""
 

@@ -21,6 +21,8 @@ from lowcount.core.readers.grid.frames import (
 )
 
 SAME_GRID = 0.05  # pixels; headers round their numbers, but a real shift is at least half a pixel
+_STEP = 1e-3  # pixels, over which the projection is differentiated
+_CYLINDRICAL = ("CAR", "CEA", "MER")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +31,18 @@ class Sky:
 
     wcs: Any
     """An `astropy.wcs.WCS` in the form with PCi_j."""
+    middle: float | None = None
+    """The middle column of a cylindrical map that runs on past the longitude ±180° from its
+    reference point, where wcslib stops."""
 
     @classmethod
     def of(cls, cards: Any) -> "Sky":
         """From a header or a mapping of two axes. Raises what astropy does."""
+        from astropy.io import fits
         from astropy.wcs import WCS
 
         with warnings.catch_warnings(action="ignore"):
-            wcs = WCS(cards, naxis=2)
+            wcs = WCS(fits.Header(cards), naxis=2)
             turn, steps = wcs.wcs.get_pc().copy(), wcs.wcs.get_cdelt().copy()
             del wcs.wcs.cd, wcs.wcs.crota
             wcs.wcs.pc, wcs.wcs.cdelt = turn, steps
@@ -60,7 +66,7 @@ class Sky:
 
     @cached_property
     def is_distorted(self) -> bool:
-        header = self.wcs.to_header(relax=True)
+        header = self.wcs.to_header(relax=True)  # the only place where wcslib tells
         return "CQDIS1" in header or header.get("CTYPE1", "").endswith(("TPV", "SIP"))
 
     @property
@@ -108,15 +114,36 @@ class Sky:
         written = self.wcs.to_header(relax=True).items()
         return {key: v for key, v in written if not key.startswith(spare)} | self._linear_cards()
 
-    def header(self) -> str:
-        from astropy.io import fits
-
-        return fits.Header(self.cards()).tostring(endcard=False, padding=False)
-
     def to_world(self, x: Values, y: Values) -> Pair:
         """NaN off the sky."""
-        lon, lat = self.wcs.all_pix2world(x, y, 1)
+        lon, lat = self.wcs.all_pix2world(self._wrapped(x, self.wcs.wcs.crpix[0]), y, 1)
         return lon, lat
+
+    def solid_angles(self, x: Values, y: Values) -> Values:
+        """Of a pixel at each place, in square degrees. NaN off the sky."""
+
+        def direction(x: Values, y: Values) -> Values:
+            lon, lat = np.radians(self.to_world(x, y))
+            return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+        here = direction(x, y)
+        sides = direction(x + _STEP, y) - here, direction(x, y + _STEP) - here
+        return np.linalg.norm(np.cross(*sides, axis=0), axis=0) * (math.degrees(1) / _STEP) ** 2
+
+    def across(self, width: int) -> "Sky":
+        """As the WCS of a plane that is `width` pixels wide."""
+        (step, shear), (turn, _) = self.matrix
+        if self.is_celestial and self.types[0][5:] in _CYLINDRICAL and not (shear or turn):
+            reach = np.abs(np.array([1, width]) - self.wcs.wcs.crpix[0]).max()
+            if reach * abs(step) > 180 and (width - 1.5) * abs(step) <= 360:
+                return Sky(self.wcs, (width + 1) / 2)
+        return self
+
+    def _wrapped(self, x: Values, about: float | None) -> Values:
+        if self.middle is None or about is None:
+            return x
+        period = 360 / abs(self.matrix[0, 0])
+        return about + (x - about + period / 2) % period - period / 2
 
     def to_pixel(self, lon: Values, lat: Values, frame: Frame) -> Pair:
         """NaN where the projection does not reach."""
@@ -127,7 +154,7 @@ class Sky:
         if self.is_distorted:  # far from its image, a polynomial has no inverse
             astray = ~(distance(self.to_world(x, y), (lon, lat)) < SAME_GRID * self.pixel_size)
             x[astray] = y[astray] = np.nan
-        return x, y
+        return self._wrapped(x, self.middle), y
 
     def matches(self, other: "Sky", shape: tuple[int, ...], slack: float = SAME_GRID) -> bool:
         """Whether a plane of `shape` has its pixels in the same places under both."""

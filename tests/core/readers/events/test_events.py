@@ -211,7 +211,7 @@ def test_events_take_the_grid_and_bins_of_their_maps(path, tmp_path):
     planes = write(tmp_path / "e.fits", image(np.ones((5, 8, 10))), bounds())
     assert_array_equal(read(path, exposure=planes).counts, CUBE)
     assert_array_equal(read(path, like=planes).counts, CUBE)
-    assert "another grid" in refusal(path, exposure=planes, pixel_size="2 pix")
+    assert read(path, exposure=planes, pixel_size="2 pix").exposure.shape == (4, 4, 5)
     unknown = write(tmp_path / "u.fits", image(np.ones((4, 8, 10))))
     assert "energy_edges" in refusal(path, background=unknown)
 

@@ -1,13 +1,13 @@
 """The counts and their maps, selected and binned alike, as the layers of a Source.
 
 Where pixels or channels are added up, only the observed ones take part: their counts and
-background are summed, and the exposure is the mean with the others as 0. So the model
-counts ~ exposure × flux + background holds for the sum of the flux.
+background are summed, and the exposure is the mean with the others as 0, in which each channel
+weighs as much as its flux. So counts ~ exposure × flux + background holds for the sum of the flux.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.raster import COUNTS, Raster
-from lowcount.core.readers.maps import Map
+from lowcount.core.readers.maps.matching import Map
 from lowcount.core.readers.selection import Selection
 from lowcount.core.readers.source import Layer
 from lowcount.core.readers.values import Survey
 
 Array = NDArray[Any]
+_LEAST_WEIGHT = 1e-3  # of the mean, so that a pixel seen only in empty channels stays exposed
 
 
 @dataclass(frozen=True)
@@ -34,14 +35,42 @@ class _Strips:
     whole: bool
 
     @property
-    def masks(self) -> list[Map]:
+    def masks(self) -> dict[str, Map]:
         """The maps that mask pixels. In a sum, so does an exposure of 0."""
         adds = self.selection.adds
-        return [
-            map_
+        return {
+            role: map_
             for role, map_ in self.maps.items()
             if role == "mask" or map_.has_blanks or (adds and role == "exposure")
-        ]
+        }
+
+    @property
+    def mask_varies(self) -> bool:
+        return self.found.has_blanks or any(map_.varies for map_ in self.masks.values())
+
+    @cached_property
+    def weights(self) -> dict[int, float]:
+        """Each channel's share of the flux of its group, judged from the whole plane."""
+        weights: dict[int, float] = {}
+        for group in self.selection.groups:
+            fluxes = np.zeros(len(group))
+            if len(group) > 1 and self.mask_varies:  # otherwise all have the same exposure
+                counts, background, exposure = np.transpose([self.totals(c) for c in group])
+                fluxes = np.maximum(counts - background, 0) / np.where(exposure, exposure, np.inf)
+            fluxes = np.maximum(fluxes, _LEAST_WEIGHT * fluxes.mean() or 1)
+            weights |= dict(zip(group, (fluxes / fluxes.sum()).tolist(), strict=True))
+        return weights
+
+    def totals(self, channel: int) -> Array:
+        """Of the counts, the background and the exposure in the observed pixels of a channel."""
+        totals = np.zeros(3)
+        for rows in self.selection.strips(self.raster.shape[2]):
+            exposure = self._map("exposure", channel, rows)
+            background = self._map("background", channel, rows) if "background" in self.maps else 0
+            seen = self._observed(channel, rows) & (exposure > 0)
+            for at, values in enumerate((self._counts(channel, rows), background, exposure)):
+                totals[at] += self.selection.reduce(values * seen, np.float64).sum()
+        return totals
 
     def walk(self, strip: Callable[[list[int], slice], Array], channels: int) -> Iterator[Array]:
         for group in self.selection.groups[:channels]:
@@ -58,8 +87,10 @@ class _Strips:
         return self.selection.reduce(values, dtype if self.whole else np.float32)
 
     def exposure(self, group: list[int], rows: slice) -> Array:
-        summed = self._sum(partial(self._map, "exposure"), group, rows)
-        return (summed / (len(group) * self.selection.binning**2)).astype(np.float32)
+        def weighted(channel: int, rows: slice) -> Array:
+            return self._map("exposure", channel, rows) * self.weights[channel]
+
+        return (self._sum(weighted, group, rows) / self.selection.binning**2).astype(np.float32)
 
     def background(self, group: list[int], rows: slice) -> Array:
         return self._sum(partial(self._map, "background"), group, rows).astype(np.float32)
@@ -91,10 +122,10 @@ class _Strips:
         seen = np.ones((rows.stop - rows.start, self.raster.shape[2]), bool)
         if self.found.has_blanks:
             seen &= ~np.isnan(self.raster.read(channel, rows))
-        for map_ in self.masks:
+        for role, map_ in self.masks.items():
             values = map_.read(channel, rows)
-            seen &= values if map_.role == "mask" else np.isfinite(values)
-            if map_.role == "exposure" and self.selection.adds:
+            seen &= values if role == "mask" else np.isfinite(values)
+            if role == "exposure" and self.selection.adds:
                 seen &= values > 0
         return seen
 
@@ -117,8 +148,8 @@ def make_layers(
     reading: Reading,
 ) -> dict[str, Layer]:
     strips = _Strips(counts, found, maps, selection, whole)
-    masked = found.has_blanks or any(m.role == "mask" or m.has_blanks for m in maps.values())
-    mask_varies = found.has_blanks or any(map_.blends for map_ in strips.masks)
+    masked = found.has_blanks or "mask" in maps or any(m.has_blanks for m in maps.values())
+    mask_varies = strips.mask_varies
     uneven = len({len(group) for group in selection.groups}) > 1
 
     varies = {COUNTS: True}
@@ -127,10 +158,12 @@ def make_layers(
         varies["exposure"] = mask_varies
     for role in ("exposure", "background"):
         if role in maps:
-            varies[role] = bool(maps[role].blends) or (selection.adds and mask_varies)
+            varies[role] = maps[role].varies or (selection.adds and mask_varies)
             varies[role] |= role == "background" and uneven
     if masked:
         varies["mask"] = mask_varies
+    if mask_varies and len(selection.used) > len(selection.groups):
+        reading.decide("In the exposure of a band, each channel weighs as much as its flux.")
     if found.has_blanks:
         reading.decide("Blank pixels (NaN or BLANK) are masked.")
 
@@ -150,3 +183,12 @@ def make_layers(
             reason = "in masked or unexposed parts of a bin"
             reading.leave_out(reason, selected - total(strips.counts))
     return {name: layer(name) for name in varies}
+
+
+def observed_totals(
+    counts: Raster, found: Survey, maps: Mapping[str, Map], selection: Selection
+) -> Array:
+    """The counts, the background and the exposure in the selected pixels that were observed."""
+    return np.sum(
+        list(map(_Strips(counts, found, maps, selection, False).totals, selection.used)), axis=0
+    )

@@ -33,11 +33,6 @@ def counts(tmp_path):
     return write(tmp_path / "counts.fits", image(CUBE), bounds())
 
 
-@pytest.fixture
-def save(tmp_path):
-    return lambda *hdus: write(tmp_path / f"{len(list(tmp_path.iterdir()))}.fits", *hdus)
-
-
 def squares(cube, side):
     channels, height, width = cube.shape
     return cube.reshape(channels, height // side, side, width // side, side).sum(axis=(2, 4))
@@ -79,23 +74,6 @@ def test_a_finer_background_is_added_up(counts, save):
     assert_allclose(found.background, planes[::2] + planes[1::2], 1e-6)
 
 
-@pytest.mark.parametrize(
-    "hdu",
-    [
-        image(PLANE[:, :9]),
-        image(PLANE, CRPIX1=6.0),
-        image(PLANE, CDELT2=0.011),
-        image(PLANE, CROTA2=180.0),
-        image(PLANE, EQUINOX=1950.0),
-        image(PLANE, CTYPE1="GLON-TAN", CTYPE2="GLAT-TAN"),
-    ],
-)
-def test_another_grid_is_refused_with_both_shown(counts, save, hdu):
-    message = refusal(counts, exposure=save(hdu))
-    assert "another grid" in message
-    assert message.count("pixels of") == 2
-
-
 def test_the_same_grid_in_other_words(counts, save):
     same = image(PLANE, CDELT1=-0.0100000001, RADESYS="FK5", EQUINOX=2000.0)
     assert "exposure" in read(counts, exposure=save(same)).layers
@@ -131,11 +109,57 @@ def test_maps_follow_every_selection(counts, save):
         return squares(np.stack([cube[1] + cube[2], cube[3]])[:, 2:6, 1:9], 2)
 
     assert_array_equal(found.counts, reduced(CUBE))
-    assert_allclose(found.exposure, reduced(CUBE + 1) / reduced(np.ones_like(CUBE)))
+    kept = np.s_[:, 2:6, 1:9]
+    fluxes = (CUBE - PLANE)[kept].sum(axis=(1, 2)) / (CUBE + 1)[kept].sum(axis=(1, 2))
+    weights = np.array([0, *fluxes[1:3] / fluxes[1:3].sum(), 1])[:, None, None]
+    assert_allclose(found.exposure, reduced((CUBE + 1) * weights) / 4, 1e-6)
     assert_allclose(found.background, reduced(np.stack([PLANE] * 4)), 1e-6)
     assert found.axis["energy_max"].tolist() == [8, 16]
     assert sum(found.left_out.values()) == CUBE.sum() - found.counts.sum()
     assert same_sky(found.sky, WCS(SKY), ([0, 3], [0, 1]), ([1.5, 7.5], [2.5, 4.5]))
+
+
+@pytest.mark.parametrize("option", [{"bin_channels": 2}, {"energy_edges": "1,4"}])
+def test_the_flux_of_a_band_is_the_sum_of_the_fluxes(save, option):
+    exposure, fluxes = np.array([1, 10.0])[:, None, None], np.array([20, 2])[:, None, None]
+    counts = save(image(exposure * fluxes * np.ones((8, 10))), bounds(EDGES[:3]))
+    found = read(counts, exposure=save(image(exposure * np.ones((8, 10)))), **option)
+    assert_allclose(found.counts / found.exposure, 22, 1e-6)
+
+
+def test_round_off_below_zero_is_zero(counts, save):
+    background = PLANE / 30
+    background[0, :2], background[7] = (-4e-20, -2e-6), 0
+    found = read(counts, background=save(image(background)))
+    assert_allclose(found.background[0], np.maximum(background, 0), 1e-6)
+    background[0, 0] = -1e-3
+    assert "negative" in refusal(counts, background=save(image(background)))
+
+
+def test_a_map_to_exclude(counts, save):
+    mask = save(image((CUBE[1] > 0) * 1))
+    assert_array_equal(read(counts, exclude=save(image(CUBE[0]))).mask[0], CUBE[0] == 0)
+    both = read(counts, exclude=save(image(CUBE[0])), mask=mask)
+    assert_array_equal(both.mask[0], (CUBE[0] == 0) & (CUBE[1] > 0))
+    assert [file.role for file in both.inputs] == ["counts", "mask", "exclude"]
+
+
+@pytest.mark.parametrize(
+    ("cards", "doubt"),
+    [
+        ({"INSTRUME": "EMOS2"}, "another camera"),
+        ({"TELESCOP": "SWIFT"}, "another camera"),
+        ({"OBS_ID": "0201901401"}, "another observation"),
+        ({"DATE-OBS": "2009-01-01", "DATE-END": "2009-01-02"}, "another observation"),
+        ({"OBS_ID": 404910601, "INSTRUME": "MOS1"}, None),
+        ({"OBS_ID": "Merged", "TELESCOP": "unknown"}, None),
+    ],
+)
+def test_an_exposure_of_other_data_is_warned_of(save, cards, doubt):
+    own = {"TELESCOP": "XMM", "INSTRUME": "EMOS1", "OBS_ID": "0404910601"}
+    own |= {"DATE-OBS": "2006-05-27T09:58:06", "DATE-END": "2006-05-27T14:00:00"}
+    why = read(save(image(CUBE, **own)), exposure=save(image(PLANE, **own | cards))).why
+    assert doubt in why if doubt else "Warning" not in why
 
 
 def test_a_flat_sky_stays_flat_when_bins_are_partly_masked(save):

@@ -1,0 +1,58 @@
+"""From counts and maps as their files hold them to an observation on one grid."""
+
+from collections.abc import Mapping
+
+from lowcount.core.readers.files import Reading
+from lowcount.core.readers.grid.raster import COUNTS, Raster
+from lowcount.core.readers.grid.systems import header_text
+from lowcount.core.readers.maps.background import doubt_total
+from lowcount.core.readers.maps.combining import combine
+from lowcount.core.readers.maps.layers import make_layers, observed_totals
+from lowcount.core.readers.maps.units import exposure_unit
+from lowcount.core.readers.selection import Selection, select
+from lowcount.core.readers.source import Description, Source
+from lowcount.core.readers.values import survey
+
+
+def assemble(
+    counts: Raster,
+    rasters: Mapping[str, Raster],
+    edges: list[float] | None,
+    reading: Reading,
+    whole: bool,
+    *,
+    doubts: bool = True,
+) -> Source:
+    """`edges` are the energies to which the channels have still to be regrouped."""
+    found = survey(counts, COUNTS, whole)
+    selection = select(counts, reading, edges)
+    maps = combine(counts, rasters, selection.used, reading)
+    layers = make_layers(counts, found, maps, selection, whole, reading)
+    if doubts and whole and "background" in maps:
+        photons, background, _ = observed_totals(counts, found, maps, selection)
+        doubt_total(rasters["background"].name, background, photons, reading)
+    unit = exposure_unit(rasters["exposure"], reading) if "exposure" in rasters else None
+    description = Description(
+        shape=selection.shape,
+        wcs=_wcs(counts, selection),
+        coordinates=counts.axis.grouped(selection.groups).coordinates() if counts.axis else {},
+        exposure_unit=unit,
+        keywords=dict(counts.keywords),
+        decisions=tuple(reading.decisions),
+        left_out=dict(reading.left_out),
+    )
+    return Source(description, (), layers)
+
+
+def _wcs(counts: Raster, selection: Selection) -> str | None:
+    """An image of the detector has its physical coordinates in place of the sky's."""
+    sky, systems = counts.sky, counts.systems
+    if sky is None and not counts.is_binned_here:
+        sky = systems.physical or next(iter(systems.alternates.values()), None)
+    if sky is None:
+        return None
+    corner = (selection.columns.start + 0.5, selection.rows.start + 0.5)
+    if (corner, selection.binning) != ((0.5, 0.5), 1):
+        sky = sky.rebinned(corner, selection.binning)
+        systems = systems.rebinned(corner, selection.binning)
+    return header_text(sky, systems)

@@ -1,0 +1,106 @@
+"""The background as expected counts in each pixel of each channel, also if it is a rate."""
+
+import math
+
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Reading
+from lowcount.core.readers.grid.raster import Raster
+from lowcount.core.readers.maps.footprint import solid_angles
+from lowcount.core.readers.maps.matching import Map, match
+from lowcount.core.readers.maps.units import (
+    CTOOLS_RATE,
+    IN_COUNTS,
+    Rate,
+    background_rate,
+    is_from_ctools,
+    stated_unit,
+)
+
+ROLE = "background"
+_FAINT = 10  # a background of under one part in this many of the counts is doubted
+_EXCESS = 0.02  # and so is one that exceeds them by this share, and by 5 standard deviations
+_WANTED = "expected counts in each pixel of each channel"
+
+
+def match_background(
+    raster: Raster, counts: Raster, used: list[int], observed: Map | None, reading: Reading
+) -> Map:
+    """`observed` is the share of each bin in which a rate has gathered counts."""
+    rate = background_rate(raster, reading)
+    if not stated_unit(raster) and _is_ctools_rate(raster, counts):
+        doubt = "it has no unit card, and is taken as per s, MeV and sr, as ctbkgcube writes it"
+        reading.warn(raster.name, doubt)
+        rate = CTOOLS_RATE
+    background = match(ROLE, raster, counts, used, reading, rate)
+    if rate == IN_COUNTS:
+        return background
+    return background.times(_bin_sizes(rate, raster, counts, reading)).times(observed)
+
+
+def doubt_total(name: str, background: float, counts: float, reading: Reading) -> None:
+    """Warn if the totals over the observed pixels are far apart."""
+    excess = background - counts > max(5 * math.sqrt(background), _EXCESS * background)
+    if excess or counts > _FAINT * max(background, 1):
+        totals = f"the background sums to {background:,.6g}, far from the {counts:,.0f} counts"
+        reading.warn(name, f"{totals}; it must be in {_WANTED}")
+
+
+def _is_ctools_rate(raster: Raster, counts: Raster) -> bool:
+    """ctbkgcube states no unit, so the reading that comes nearer to the counts is taken."""
+    if not (is_from_ctools(counts) or is_from_ctools(raster) or counts.weights):
+        return False
+    if raster.weights or not (raster.axis and raster.axis.is_energy and raster.sky):
+        return False  # ctmodel's cubes have weights, and are in counts
+    sums = np.zeros(raster.shape[0])
+    for plane, _, values in raster.strips():
+        sums[plane] += np.nansum(values, dtype=np.float64)
+    photons = sum(float(np.nansum(values, dtype=np.float64)) for *_, values in counts.strips())
+    if not (sums.sum() > 0 and photons > 0):
+        return False
+    axis, as_counts = raster.axis, abs(math.log(sums.sum() / photons))
+    if not (seconds := _seconds(raster, counts)):
+        if as_counts > math.log(_FAINT):
+            raise InputError(
+                f"{raster.name}: the background sums to {sums.sum():.4g} beside {photons:,.0f} "
+                f"counts, so it is a rate, and there is no LIVETIME; convert it to {_WANTED}"
+            )
+        return False
+    if axis.low is None or axis.high is None:
+        return True  # counts belong to bins, and these planes lie at single energies
+    size = CTOOLS_RATE.scale * seconds * math.radians(raster.sky.pixel_size) ** 2
+    return abs(math.log(size * (sums @ (axis.high - axis.low)) / photons)) < as_counts
+
+
+def _seconds(raster: Raster, counts: Raster) -> float | None:
+    times = (of.keywords.get(key) for of in (counts, raster) for key in ("LIVETIME", "EXPOSURE"))
+    return next((t for t in times if isinstance(t, int | float) and t > 0), None)
+
+
+def _bin_sizes(rate: Rate, raster: Raster, counts: Raster, reading: Reading) -> Map:
+    """The counts in each bin for a rate of 1."""
+
+    def lacking(what: str) -> InputError:
+        return InputError(
+            f"{raster.name}: the background is a rate ({raster.unit or 'per s, MeV and sr'}), "
+            f"and the counts state no {what}; convert it to {_WANTED}"
+        )
+
+    factors, axis, by = np.full(counts.shape[0], rate.scale), counts.axis, []
+    if rate.per_time:
+        if not (seconds := _seconds(raster, counts)):
+            raise lacking("LIVETIME or EXPOSURE")
+        factors, by = factors * seconds, [f"{seconds:g} s"]
+    if rate.per_energy:
+        if not (axis and axis.is_energy) or axis.low is None or axis.high is None:
+            raise lacking("energy bins")
+        factors, by = factors * (axis.high - axis.low), [*by, "the width of each channel"]
+    pixels = None
+    if rate.per_solid_angle:
+        if not (counts.sky and counts.sky.is_celestial):
+            raise lacking("WCS")
+        pixels = Map.of_plane(solid_angles(counts.sky, counts.shape[1:]))
+        by.append("the solid angle of each pixel")
+    reading.decide(f"The background is a rate, and is multiplied by {', '.join(by) or rate.scale}.")
+    return Map(lambda channel, _: factors[channel], rate.per_energy).times(pixels)

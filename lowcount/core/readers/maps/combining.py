@@ -1,0 +1,80 @@
+"""All that says how much each pixel could have seen, as one exposure, background and mask."""
+
+import re
+from collections.abc import Mapping
+
+from lowcount.core.readers.files import Reading
+from lowcount.core.readers.grid.raster import MASKS, Raster
+from lowcount.core.readers.maps.background import match_background
+from lowcount.core.readers.maps.footprint import footprint
+from lowcount.core.readers.maps.matching import Map, match
+
+_ALIASES = {"FERMI": "GLAST", "AXAF": "CHANDRA", "SRG": "EROSITA", "MOS": "EMOS", "PN": "EPN"}
+_UNSTATED = re.compile(r"|0+|NONE|UNKNOWN|MERGED|MULTIPLE|VARIOUS|STRING|ALL|EPIC|COMBINED?")
+
+
+def combine(
+    counts: Raster, rasters: Mapping[str, Raster], used: list[int], reading: Reading
+) -> dict[str, Map]:
+    maps: dict[str, Map] = {}
+
+    def add(role: str, factor: Map) -> None:
+        maps[role] = factor.times(maps.get(role))
+
+    observed = _weights(counts, used, reading)
+    # The weights of a ctools cube already hold its cones.
+    if (share := footprint(counts, reading, cones=observed is None)) is not None:
+        if not share.all():
+            add("mask", Map.of_plane(share > 0))
+        if ((share != 0) & (share != 1)).any():
+            observed = Map.of_plane(share).times(observed)
+    if observed:
+        add("exposure", observed)
+    for role, raster in rasters.items():
+        if role in ("exposure", "background"):
+            _doubt_origin(role, raster, counts, reading)
+        if role == "background":
+            add(role, match_background(raster, counts, used, observed, reading))
+        elif role != "like":
+            role = role.removesuffix("_safe")
+            add("mask" if role in MASKS else role, match(role, raster, counts, used, reading))
+    return maps
+
+
+def _weights(counts: Raster, used: list[int], reading: Reading) -> Map | None:
+    """The share of each bin that was observed, which ctbin writes beside its counts."""
+    if not counts.weights:
+        return None
+    with reading.unrecorded():
+        weights = counts.weights(reading.options.spectral_axis)
+    if weights.shape != counts.shape or any((v > 1.001).any() for *_, v in weights.strips()):
+        reading.warn(counts.name, "its WEIGHTS are not used, since they are no shares of its bins")
+        return None
+    reading.decide("WEIGHTS is the observed share of each bin, and multiplies the exposure.")
+    return match("weights", weights, counts, used, reading)
+
+
+def _doubt_origin(role: str, raster: Raster, counts: Raster, reading: Reading) -> None:
+    """A map of another camera or observation often has the right grid, and the wrong gaps."""
+
+    def stated(of: Raster, key: str) -> str:
+        value = re.sub(r"[^A-Z0-9]", "", of.card(key)).lstrip("0")
+        value = re.sub("^(FERMI|AXAF|SRG|MOS|PN)", lambda found: _ALIASES[found[0]], value)
+        return "" if _UNSTATED.fullmatch(value) else value
+
+    keys = ["TELESCOP", "INSTRUME"]
+    keys += ["DETNAM"] * (stated(counts, "TELESCOP") != "CHANDRA")  # which lists chips in it
+    keys += ["OBS_ID", "OBSID"] * (role == "exposure")  # a background may be from blank fields
+    for key in keys:
+        own, theirs = sorted((stated(raster, key), stated(counts, key)), key=len)
+        if own and not (own == theirs or (theirs.startswith(own) and not key.startswith("OBS"))):
+            whose = "observation" if key.startswith("OBS") else "camera"
+            cards = f"{key} is {raster.card(key)}, and that of the counts {counts.card(key)}"
+            reading.warn(raster.name, f"the {role} is of another {whose}: its {cards}")
+            return
+    dates = [[of.card(key) for key in ("DATE-OBS", "DATE-END")] for of in (raster, counts)]
+    if role == "exposure" and all(re.match(r"\d{4}-\d\d-\d\d", d) for pair in dates for d in pair):
+        (start, end), (first, last) = ([date[:10] for date in pair] for pair in dates)
+        if end < first or last < start:
+            doubt = f"the exposure is of another observation: it is of {start}, the counts {first}"
+            reading.warn(raster.name, doubt)

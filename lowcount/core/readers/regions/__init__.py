@@ -1,0 +1,1 @@
+"""Region files of DS9 and CIAO, as masks."""
