@@ -21,11 +21,11 @@ NARROWEST_CELL = 4  # pixels
 WINDOWS = (3, 7, 15, 31)  # cells
 # A cell is left out where its neighbours are EXCESS sigmas high. Its own counts have no say in
 # that, so noise does not bias the level. Only at OUTLIER are they, or a deficit, a reason too.
-EXCESS, OUTLIER = 1.5, 4.5
+EXCESS, OUTLIER = 2.0, 4.5
 # The faint part of the field is this quantile of windows that hold so many counts.
 FAINT_SHARE, FAINT_COUNTS = 0.25, 50
 MOST_ROUNDS = 12
-LEAST_SKY = 0.05  # of the model; a level from less would be too noisy to act on
+LEAST_SKY = 0.2  # of the model. A smaller part that is lower is a fault of shape, not of level
 EVIDENT = 3.0  # sigmas below which one difference in level is taken for noise
 LOUDEST = 100  # counts: the most say that one bright channel has over its neighbours
 ALARMING = 0.9  # a scale below this is worth a warning
@@ -54,14 +54,15 @@ class Cells:
         """The factor on each channel's background."""
         counts, model = self.sums
         # Sources that are too faint to show in any one channel show in the sum.
-        sky = _source_free(counts.sum(axis=0), model.sum(axis=0))
+        sky = _source_free(counts.sum(axis=0), model.sum(axis=0), EXCESS)
         if len(counts) > 1:
-            sky = np.array([_source_free(*pair) for pair in zip(counts, model * sky, strict=True)])
+            pairs = zip(counts, model * sky, strict=True)
+            sky = np.array([_source_free(own, modelled, EVIDENT) for own, modelled in pairs])
         seen, expected = (self.sums * sky).sum(axis=(2, 3))
         return tuple(np.clip(_levels(seen, expected), 0, 1).round(4).tolist())
 
 
-def _source_free(counts: Doubles, model: Doubles) -> Chosen:
+def _source_free(counts: Doubles, model: Doubles, excess: float) -> Chosen:
     """The cells that are left once the level has been lowered until no excess raises it."""
     widths = [width for width in WINDOWS if 2 * width < max(model.shape)]
     sky = usable = _as_modelled(counts, model, widths)
@@ -73,7 +74,7 @@ def _source_free(counts: Doubles, model: Doubles) -> Chosen:
         for width in widths:
             seen, expected = (window_sums(a, width) - a for a in (counts * around, model * around))
             sigmas = excess_sigmas(seen, level * expected)
-            quiet &= sigmas < EXCESS
+            quiet &= sigmas < excess
             around = around & (sigmas < OUTLIER)
         if model[quiet].sum() < LEAST_SKY * model[usable].sum():
             break
