@@ -11,8 +11,8 @@ if TYPE_CHECKING:
 
 METHODS = {
     "auto": "auto:AUTO",
-    "nlpca": "nlpca:NLPCA",
-    "nlpca-anscombe": "nlpca:NLPCA_ANSCOMBE",
+    "nlpca": "nlpca.method:NLPCA",
+    "nlpca-anscombe": "nlpca.method:NLPCA_ANSCOMBE",
     "msvst": "msvst:MSVST",
     "nlmpf": "nlmpf:NLMPF",
     "apc": "apc:APC",

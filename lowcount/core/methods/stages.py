@@ -2,9 +2,12 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
+
+ItemT = TypeVar("ItemT")
 
 _seconds: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
 
@@ -20,6 +23,12 @@ def stage(name: str) -> Iterator[None]:
         _seconds.reset(token)
         if seconds is not None:
             seconds[name] += time.perf_counter() - begun
+
+
+def staged(name: str, items: Iterable[ItemT]) -> Iterator[ItemT]:
+    """Pass on lazy `items`, which are never None, and count the making of each toward `name`."""
+    remaining = iter(items)
+    return iter(stage(name)(lambda: next(remaining, None)), None)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from lowcount.core.methods.apc.regions import TRAIN, shrink
 from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed, each_channel
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import gaussian, per_exposure, smoothed_flux
+from lowcount.core.methods.stages import stage
 
 Transform = Callable[[Floats], Floats]
 
@@ -57,7 +58,8 @@ def _denoise(
         return anscombe.expectation(np.maximum(counts, 0))
 
     sigma = 1.0 if options.sigma is None else options.sigma
-    values = anscombe.forward(observation.counts)
+    with stage("stabilise"):
+        values = anscombe.forward(observation.counts)
     flux = _flux(observation, values, sigma, mean_value, anscombe.inverse)
     return Estimate(observation.intensity(flux))
 
@@ -74,8 +76,15 @@ def _flux(
     Patches cannot tell a chip gap from the sky. So the values are moved by what a rough flux
     would gain under a smooth exposure and background, which leaves their noise as it is.
     """
+
+    def denoised(noisy: Floats) -> Floats:
+        with stage("shrink"):
+            shrunk = shrink(noisy, sigma)
+        with stage("invert"):
+            return inverse(shrunk)
+
     if observation.exposure is None and observation.background is None:
-        return inverse(shrink(values, sigma))
+        return denoised(values)
     weight = observation.exposure_or_ones()
     total = gaussian(weight, EVEN_SIGMA)
     exposure, background = (
@@ -85,7 +94,7 @@ def _flux(
     flux = smoothed_flux(observation, ROUGH_SIGMA)
     for _ in range(ROUNDS):
         shift = mean_value(flux * exposure + background) - mean_value(observation.expected(flux))
-        flux = per_exposure(inverse(shrink(values + shift, sigma)) - background, exposure)
+        flux = per_exposure(denoised(values + shift) - background, exposure)
     return flux
 
 

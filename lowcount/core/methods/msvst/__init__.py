@@ -13,6 +13,7 @@ from lowcount.core.methods.msvst.bands import Band, bands
 from lowcount.core.methods.msvst.spectral import Levels, mean_spectra, spectral_levels
 from lowcount.core.methods.msvst.starlet import Doubles
 from lowcount.core.methods.observation import Cube, Floats
+from lowcount.core.methods.stages import stage, staged
 
 DEFAULT_P_VALUE = 4.65e-4  # 3.5σ, as in the authors' program
 
@@ -40,6 +41,7 @@ class MsvstOptions(Options):
         return self
 
 
+@stage("mean spectrum")
 def _prepare(cube: Cube, options: MsvstOptions, seed: Seed) -> Prepared:
     scales = _spectral_scales(cube, options)
     if scales == 0:
@@ -62,7 +64,7 @@ def _denoise(
         each = (Levels.alone(block[index]) for index in range(len(channels)))
     intensity = np.empty((len(channels), *cube.shape[1:]), np.float32)
     maps = {name: np.zeros_like(intensity) for name in _maps(options)}
-    for index, levels in enumerate(each):
+    for index, levels in enumerate(staged("stabilise", each)):
         strongest = maps["significance"][index] if maps else None
         tested = _test(levels, options.scales, _thresholds(levels, prepared, options), strongest)
         image = levels.images[0]
@@ -74,6 +76,7 @@ def _denoise(
     return Estimate(intensity, maps)
 
 
+@stage("test")
 def _thresholds(levels: Levels, prepared: Prepared, options: MsvstOptions) -> Doubles:
     shape = options.scales + 1, len(levels.images)
     if options.fdr is None:
@@ -87,11 +90,13 @@ def _test(
     levels: Levels, scales: int, limits: Doubles, strongest: Floats | None
 ) -> Iterator[tuple[Band, np.float32]]:
     """Pair each band with its threshold, and note the strongest coefficients on the way."""
-    for band in bands(levels, scales):
+    for band in staged("stabilise", bands(levels, scales)):
+        with stage("test"):
+            significance = band.significance
         if strongest is not None and not band.is_coarse:
-            stronger = np.abs(band.significance) > np.abs(strongest)
+            stronger = np.abs(significance) > np.abs(strongest)
             observed = levels.images[0].exposure_or_ones() > 0
-            np.copyto(strongest, band.significance, where=stronger & observed)
+            np.copyto(strongest, significance, where=stronger & observed)
         yield band, np.float32(limits[band.scale, band.level])
 
 

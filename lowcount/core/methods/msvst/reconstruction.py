@@ -9,6 +9,7 @@ from lowcount.core.methods.msvst.bands import Band
 from lowcount.core.methods.msvst.starlet import smooth
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import per_exposure
+from lowcount.core.methods.stages import stage
 
 Tested = Iterable[tuple[Band, np.float32]]
 """Each band with its threshold in standard deviations."""
@@ -35,8 +36,14 @@ def iterative(observation: Observation, tested: Tested, scales: int, iterations:
     known = np.full((scales + 1, *shape), np.nan, np.float32)
     for band, threshold in tested:
         least = np.float32(0) if band.is_coarse else threshold
-        _keep(band.flux.ravel(), band.significance.ravel(), least, known[band.scale].ravel())
+        with stage("test"):
+            _keep(band.flux.ravel(), band.significance.ravel(), least, known[band.scale].ravel())
+    return _iterate(observation, known, iterations)
 
+
+@stage("reconstruct")
+def _iterate(observation: Observation, known: Floats, iterations: int) -> Floats:
+    scales = len(known) - 1
     exposure, reciprocals = observation.exposure, []
     if exposure is not None:
         for scale in range(scales):

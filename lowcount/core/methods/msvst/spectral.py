@@ -15,6 +15,9 @@ from lowcount.core.methods.compiled import kernel
 from lowcount.core.methods.msvst.starlet import Doubles, scaling_function
 from lowcount.core.methods.observation import SLAB_VOXELS, Cube, Floats, Observation
 
+# Sigmas of the background. A smaller excess is noise, and would set the sources' spectrum.
+LEAST_EXCESS = 3
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -39,7 +42,8 @@ def mean_spectra(cube: Cube) -> Doubles:
             image = slab[index]
             exposure, total = image.exposure_or_ones(), image.counts.sum(dtype=np.float64)
             if total > 0:
-                source = max(total - image.background_or_zeros().sum(dtype=np.float64), 0)
+                background = image.background_or_zeros().sum(dtype=np.float64)
+                source = max(total - background, LEAST_EXCESS * np.sqrt(background))
                 spectra[0, channel] = source / exposure.sum(dtype=np.float64)
                 spectra[1, channel] = total / np.count_nonzero(exposure)
     return spectra

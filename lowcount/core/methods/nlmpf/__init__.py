@@ -1,5 +1,6 @@
 """The Non-Local Means Poisson Filter of Jin, Grama and Liu."""
 
+from dataclasses import replace
 from math import ceil, log
 from typing import Literal
 
@@ -12,6 +13,7 @@ from lowcount.core.methods.nlmpf.losses import restore_losses
 from lowcount.core.methods.nlmpf.means import box_mean, nonlocal_flux
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import filter_plane, gaussian_taps, per_exposure
+from lowcount.core.methods.stages import stage
 
 WIDEST_SEARCH = 21  # the limits of the defaults, which the halo must cover
 WIDEST_BLUR = 3.0
@@ -54,13 +56,25 @@ def _denoise(
         sigma = round(min(max(1.05 - 0.3 * log(level), 0), WIDEST_BLUR), 2)
     size = options.blur_size or _blur_size(sigma)
 
-    flux = nonlocal_flux(observation, search, options.patch, options.patch_kernel, options.mu)
+    with stage("non-local means"):
+        flux = nonlocal_flux(observation, search, options.patch, options.patch_kernel, options.mu)
     blurred = _blur(flux, observation, gaussian_taps(sigma, size // 2))
     if options.blur_below is not None:
         faint = box_mean(observation.expected(flux), search) < options.blur_below
         blurred = np.where(faint, blurred, flux)
     notes = {"search": search, "blur_size": size, "blur_sigma": sigma}
-    return Estimate(observation.intensity(restore_losses(blurred, observation)), notes=notes)
+    return Estimate(observation.intensity(_restored(blurred, observation, search)), notes=notes)
+
+
+@stage("restore losses")
+def _restored(flux: Floats, observation: Observation, search: int) -> Floats:
+    """The filter loses photons of the background too. So its losses are counted with those, where
+    the background's level has no say, and the flux gets back its local share of them."""
+    if observation.background is None:
+        return restore_losses(flux, observation)
+    whole = flux + per_exposure(observation.background, observation.exposure_or_ones())
+    lost = restore_losses(whole, replace(observation, background=None)) - whole
+    return flux + lost * per_exposure(box_mean(flux, search), box_mean(whole, search)).clip(0, 1)
 
 
 def _count_level(observation: Observation) -> float:
@@ -72,6 +86,7 @@ def _count_level(observation: Observation) -> float:
     return float(np.exp(np.average(np.log(around), weights=counts[counts > 0])))
 
 
+@stage("blur")
 def _blur(flux: Floats, observation: Observation, taps: Floats) -> Floats:
     if observation.exposure is None:
         return filter_plane(flux, taps)

@@ -1,11 +1,12 @@
 """k-means of patches, under the Euclidean distance or the Poisson divergence.
 
-Both are Bregman divergences, so a centre is the mean of its members, and the nearest centre
-minimises a linear function of the patch (Banerjee, Merugu, Dhillon and Ghosh, 2005).
+scikit-learn does the first. The second is a Bregman divergence too, so a centre is the mean of its
+members, and the nearest minimises a linear function of the patch (Banerjee and others, 2005).
 """
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from lowcount.core.methods.compiled import kernel
 from lowcount.core.methods.nlpca.options import Settings
@@ -14,6 +15,7 @@ from lowcount.core.methods.nlpca.products import add_product
 from lowcount.core.methods.observation import Floats
 
 Labels = NDArray[np.int32]
+Members = NDArray[np.intp]
 
 SAMPLE = 2048  # patches that the centres are learnt on
 ROUNDS = 5  # of Lloyd's algorithm
@@ -38,8 +40,26 @@ def cluster_patches(
     if len(seeds) == 1:
         return np.zeros(len(patches.origins), np.int32)
     centres = rows[seeds]
-    move_centres(centres, flat, sample, offsets, rows, settings.poisson_clusters)
-    return assign(flat, patches.origins, offsets, centres, settings.poisson_clusters)
+    if not settings.poisson_clusters:
+        return _euclidean(flat, patches, rows, centres)
+    move_centres(centres, flat, sample, offsets, rows)
+    return assign(flat, patches.origins, offsets, centres)
+
+
+def groups(labels: Labels) -> list[Members]:
+    """The patches of each cluster that has any."""
+    order = np.argsort(labels.astype(np.uint8), kind="stable")
+    return [members for members in np.split(order, np.cumsum(np.bincount(labels))) if len(members)]
+
+
+def _euclidean(guide: Floats, patches: Patches, rows: Floats, centres: Floats) -> Labels:
+    from sklearn.cluster import KMeans  # takes a second to import
+
+    with threadpool_limits(1):  # again, for the libraries that it has just loaded
+        model = KMeans(len(centres), init=centres, max_iter=ROUNDS).fit(rows.astype(np.float64))
+        parts = np.split(patches.origins, range(SAMPLE, len(patches.origins), SAMPLE))
+        each = (gather(guide, patches.offsets, part)[0].astype(np.float64) for part in parts)
+        return np.concatenate([model.predict(part) for part in each])
 
 
 @kernel
@@ -73,7 +93,7 @@ def choose_seeds(roots: Floats, uniforms: NDArray[np.float64], distinct: float) 
 
 @kernel
 def move_centres(
-    centres: Floats, guide: Floats, sample: Places, offsets: Places, rows: Floats, poisson: bool
+    centres: Floats, guide: Floats, sample: Places, offsets: Places, rows: Floats
 ) -> None:
     """Lloyd's algorithm, in place. `rows` holds the patches of `sample`."""
     clusters = len(centres)
@@ -81,7 +101,7 @@ def move_centres(
         gather(guide, sample[i : i + BATCH], offsets)[0] for i in range(0, len(sample), BATCH)
     ]
     for _ in range(ROUNDS):
-        slopes, intercepts = _scores(centres, poisson)
+        slopes, intercepts = _scores(centres)
         sums = np.zeros(centres.shape, np.float32)
         members = np.zeros(clusters, np.float32)
         for b in range(len(batches)):
@@ -98,11 +118,9 @@ def move_centres(
 
 
 @kernel
-def assign(
-    guide: Floats, origins: Places, offsets: Places, centres: Floats, poisson: bool
-) -> Labels:
+def assign(guide: Floats, origins: Places, offsets: Places, centres: Floats) -> Labels:
     """The nearest centre of each patch."""
-    slopes, intercepts = _scores(centres, poisson)
+    slopes, intercepts = _scores(centres)
     labels = np.empty(len(origins), np.int32)
     for start in range(0, len(origins), BATCH):
         batch = gather(guide, origins[start : start + BATCH], offsets)[0]
@@ -112,7 +130,7 @@ def assign(
 
 
 @kernel
-def _scores(centres: Floats, poisson: bool) -> tuple[Floats, Floats]:
+def _scores(centres: Floats) -> tuple[Floats, Floats]:
     """The divergence from each centre as slope · patch + intercept, less what all share."""
     clusters, size = centres.shape
     slopes = np.empty((size, clusters), np.float32)
@@ -120,8 +138,8 @@ def _scores(centres: Floats, poisson: bool) -> tuple[Floats, Floats]:
     for k in range(clusters):
         for j in range(size):
             value = centres[k, j]
-            slopes[j, k] = -np.log(value + FLOOR) if poisson else -value
-            intercepts[k] += value if poisson else value * value / 2
+            slopes[j, k] = -np.log(value + FLOOR)
+            intercepts[k] += value
     return slopes, intercepts
 
 

@@ -14,7 +14,7 @@ from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import gaussian, gaussian_peak, per_exposure
 
 BOXES = ((9, 3), (5, 2), (3, 1), (1, 1))  # width and stride, in pixels
-MISFIT = np.float32(10)  # nats: counts 4.5σ from their estimate
+MISMATCH = np.float32(10)  # nats: counts 4.5σ from their estimate
 # A box with so many counts, and so many times those of the blurred image, holds a compact source.
 SOURCE_COUNTS, CONTRAST, SURROUNDINGS = 25, 3, 8.0
 FADE = np.float32(0.2)  # the weight of a box that fits, against 1 for a box that does not
@@ -28,10 +28,10 @@ NEAR = 0.1  # of a Gaussian's peak, which it has two widths from its centre
 DIMMEST = np.float32(0.2)  # the least factor of one step
 
 
-def mend_misfits(image: Observation, flux: Floats) -> Floats:
+def restore_compact_sources(image: Observation, flux: Floats) -> Floats:
     """Scale `flux` toward the counts in each box where the two differ significantly.
 
-    A box's factor sets in at MISFIT and is whole at twice that, or on a compact source. A pixel
+    A box's factor sets in at MISMATCH and is whole at twice that, or on a compact source. A pixel
     takes a weighted mean of the factors of its boxes. The wings that such a source leaves go too.
     """
     shape = flux.shape
@@ -76,6 +76,6 @@ def trusted(seen: Floats, expected: Floats, around: Floats) -> Floats:
     trust = losses(seen.reshape(1, 1, -1), expected.reshape(1, -1), True)
     for i in range(len(trust)):
         compact = seen[i] >= SOURCE_COUNTS and seen[i] > CONTRAST * around[i]
-        share = ONE if compact else min(max(trust[i] / MISFIT - ONE, ZERO), ONE)
+        share = ONE if compact else min(max(trust[i] / MISMATCH - ONE, ZERO), ONE)
         trust[i] = share if max(seen[i], expected[i]) >= LEAST_COUNTS else ZERO
     return trust

@@ -1,4 +1,4 @@
-"""Non-local PCA of image patches (Salmon, Deledalle, Willett and Harmany, 2012)."""
+"""NL-PCA as a method: with the Poisson likelihood, or through Anscombe's transform."""
 
 from functools import partial
 
@@ -8,18 +8,21 @@ from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed
 from lowcount.core.methods.nlpca.options import NlpcaOptions, settings_at
 from lowcount.core.methods.nlpca.scales import choose_scales, fit_flux
 from lowcount.core.methods.nlpca.sharing import fit_channel, learn_shared
-from lowcount.core.methods.observation import Cube
+from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.smoothing import per_exposure
 
 REFERENCES = (
     "Salmon, Deledalle, Willett and Harmany (2012), Poisson noise reduction with non-local PCA",
     "Salmon, Harmany, Deledalle and Willett (2014), Poisson noise reduction with non-local PCA",
 )
+PEDESTAL_QUANTILE = 0.1  # not the least, which a few pixels without background would make 0
 
 
 def _prepare(cube: Cube, options: NlpcaOptions, seed: Seed, *, poisson: bool) -> Prepared:
     if cube.shape[0] == 1 or options.channels == "independent":
         return Prepared()
-    return learn_shared(cube, options, poisson, seed.rng())
+    raised = Cube(cube.shape, lambda start, stop: _on_pedestal(cube.read(start, stop))[0])
+    return learn_shared(raised, options, poisson, seed.rng())
 
 
 def _denoise(
@@ -35,15 +38,34 @@ def _denoise(
     intensity = np.empty_like(block.counts)
     notes = {}
     for index, channel in enumerate(channels):
-        image, rng = block[index : index + 1], seed.child(channel).rng()
+        given, rng = block[index : index + 1], seed.child(channel).rng()
+        image, pedestal = _on_pedestal(given)
         if prepared.arrays:
             fit = fit_channel(image, channel, prepared, options, poisson, rng)
         else:
             photons = image.counts.sum(dtype=np.float64)
             fit = fit_flux(image, choose_scales(cube.shape, photons, options, poisson), rng)
-        intensity[index] = image.intensity(fit.flux)[0]
+        intensity[index] = given.intensity(fit.flux - pedestal)[0]
         notes[str(channel)] = fit.notes
     return Estimate(intensity, notes=notes)
+
+
+def _on_pedestal(slab: Observation) -> tuple[Observation, Floats]:
+    """The same model with the even part of the background moved into the flux, and that part.
+
+    The fit is in logarithms and ratios, which fail for a flux near 0. Its level would also be that
+    of the counts less the background, and so follow the noise and the errors of the whole sky.
+    """
+    pedestal = np.zeros((len(slab.counts), 1, 1), np.float32)
+    if slab.background is None:
+        return slab, pedestal
+    exposure = slab.exposure_or_ones()
+    for index, ratios in enumerate(per_exposure(slab.background, exposure)):
+        if ratios.any():
+            pedestal[index] = np.quantile(ratios[exposure[index] > 0], PEDESTAL_QUANTILE)
+    rest = slab.background - pedestal * exposure
+    counts = slab.counts + np.maximum(-rest, 0)  # makes up for a background below the pedestal
+    return Observation(counts, slab.exposure, np.maximum(rest, 0)), pedestal
 
 
 def _halo(options: NlpcaOptions) -> int:

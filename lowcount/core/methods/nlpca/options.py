@@ -6,6 +6,8 @@ from pydantic import Field
 
 from lowcount.core.base.options import Options
 
+MOST_PASSES = 8
+
 
 class NlpcaOptions(Options):
     variant: Literal["tuned", "published"] = "tuned"
@@ -16,7 +18,7 @@ class NlpcaOptions(Options):
     """Clusters of patches. By default as many as the photons can tell apart, up to 48."""
     rank: int | None = Field(None, ge=1, le=16)
     """Components fitted in each cluster. By default 3, and 5 where a bin is one pixel."""
-    passes: int | None = Field(None, ge=1, le=8)
+    passes: int | None = Field(None, ge=1, le=MOST_PASSES)
     """Passes, each clustered on the one before. By default 2, and 1 where a bin is one pixel."""
     iterations: int | None = Field(None, ge=1, le=1000)
     """Most rounds of Newton steps in a cluster. By default 4."""
@@ -46,7 +48,6 @@ class Settings(NamedTuple):
 
     poisson: bool
     """False for the squared loss of the Anscombe variant."""
-    tuned: bool
     binning: int
     patch: int
     rank: int
@@ -59,6 +60,19 @@ class Settings(NamedTuple):
     poisson_clusters: bool
     clusters: int
     """0 leaves the number to the photons."""
+    # What the tuned variant adds to the paper:
+    guide_sigma: float
+    """The blur, in bins, of the counts that the first pass clusters."""
+    sample: int
+    """The most patches of a cluster that its components are learnt on."""
+    prior: bool
+    """Whether the PCA is probabilistic, with smooth components."""
+    tapered: bool
+    """Whether a patch has less say toward its edges."""
+    averaged: int
+    """How many of the last passes are averaged. They err in different places."""
+    compact_sources: bool
+    """Whether what patches of single pixels plainly miss is put back."""
 
 
 def settings_at(binning: int, options: NlpcaOptions, poisson: bool) -> Settings:
@@ -73,7 +87,6 @@ def settings_at(binning: int, options: NlpcaOptions, poisson: bool) -> Settings:
         stride, iterations, tolerance, clusters = 1, 20, 0.1 if poisson else 1e-3, 14
     return Settings(
         poisson=poisson,
-        tuned=tuned,
         binning=binning,
         patch=options.patch or patch,
         rank=options.rank or rank,
@@ -85,4 +98,10 @@ def settings_at(binning: int, options: NlpcaOptions, poisson: bool) -> Settings:
         sparsity=float(options.sparsity),
         poisson_clusters=options.divergence == "poisson" if options.divergence else tuned,
         clusters=options.clusters or clusters,
+        guide_sigma=2.0 if tuned else 0.0,
+        sample=2048 if tuned else 1 << 30,
+        prior=tuned,
+        tapered=tuned,
+        averaged=MOST_PASSES if tuned else 1,
+        compact_sources=tuned,
     )

@@ -1,52 +1,56 @@
 """PCA of each cluster of patches, and the sums that average the fitted patches into an image."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lowcount.core.methods.compiled import fast_exp, kernel
-from lowcount.core.methods.nlpca.clustering import Labels
+from lowcount.core.methods.nlpca.clustering import Members
 from lowcount.core.methods.nlpca.likelihood import ONE, TINY, ZERO, fast_log, fit_of, losses
 from lowcount.core.methods.nlpca.newton import inverted, newton_step
 from lowcount.core.methods.nlpca.options import Settings
 from lowcount.core.methods.nlpca.patches import BATCH, Patches, Places, gather
 from lowcount.core.methods.observation import Floats
 
-SAMPLE = 2048  # patches of a cluster that its components are learnt on
-SAMPLE_VALUES = 1 << 22  # the published variant takes as many as fill 16 MiB
+SAMPLE_VALUES = 1 << 22  # a cluster's components are learnt on at most 16 MiB of its patches
 FIRST_PRECISION = 4.0  # of the prior on a coefficient of shape, before any is fitted
 SETTLED = 0.5  # a Newton step this short, in log intensity, leaves an error of about its square
 MOST_STEPS = 8  # on a patch's coefficients once the components are fixed
 SOFTNESS = np.float32(1.5)  # nats over which a fit's weight rises from a half to 73%
 
 
-def fit_clusters(
-    layers: Floats,
-    patches: Patches,
-    labels: Labels,
-    rival: Floats,
-    settings: Settings,
-    rng: np.random.Generator,
+class ClusterFit(NamedTuple):
+    members: Members
+    model: tuple[Floats, Floats, Floats]
+    """The components, and the centre and precision of the prior on their coefficients."""
+    freedom: np.float32
+    """The components' own degrees of freedom, shared among the patches, halved by shrinkage."""
+
+
+def fit_pca(
+    layers: Floats, patches: Patches, members: Members, settings: Settings, rng: np.random.Generator
+) -> ClusterFit:
+    """Learn the components of one cluster's patches of `layers` `(layer, voxel)`."""
+    size, origins = len(patches.offsets), patches.origins[members]
+    most = min(settings.sample, SAMPLE_VALUES // size)
+    sample = origins if len(origins) <= most else rng.choice(origins, most, replace=False)
+    components = rng.standard_normal((min(settings.rank, size), size), np.float32)
+    components[0] = 1
+    prior = learn(layers, sample, patches.offsets, patches.size, components, settings)
+    return ClusterFit(members, (components, *prior), np.float32(components.size / len(sample) / 2))
+
+
+def reproject_patches(
+    fits: list[ClusterFit], layers: Floats, patches: Patches, rival: Floats, settings: Settings
 ) -> tuple[Floats, Floats]:
-    """Fit each patch of `layers` `(layer, voxel)` in its cluster, and sum the fits and weights.
+    """Fit each patch in its cluster, and sum the fits and their weights.
 
     A fit's weight is near 1 where its loss plus its degrees of freedom (Akaike's criterion) is
     below `rival`, and near 0 where it is above.
     """
-    size = len(patches.offsets)
-    most = min(SAMPLE, SAMPLE_VALUES // size) if settings.tuned else SAMPLE_VALUES // size
-    sums = np.zeros((layers.shape[1], 2), np.float32)
-    window = patches.window(settings.tuned)
-    order = np.argsort(labels.astype(np.uint8), kind="stable")
-    for members in np.split(order, np.cumsum(np.bincount(labels))):
-        if not len(members):
-            continue
-        origins = patches.origins[members]
-        sample = origins if len(origins) <= most else rng.choice(origins, most, replace=False)
-        components = rng.standard_normal((min(settings.rank, size), size), np.float32)
-        components[0] = 1
-        prior = learn(layers, sample, patches.offsets, patches.size, components, settings)
-        # The components' own degrees of freedom, shared among the patches, halved by shrinkage.
-        to_beat = rival[members] - np.float32(components.size / len(sample) / 2)
-        model = (components, *prior)
+    sums, window = np.zeros((layers.shape[1], 2), np.float32), patches.window(settings.tapered)
+    for members, model, freedom in fits:
+        origins, to_beat = patches.origins[members], rival[members] - freedom
         reproject(sums, layers, origins, patches.offsets, window, to_beat, model, settings)
     return sums[:, 0], sums[:, 1]
 
@@ -62,7 +66,7 @@ def learn(
 ) -> tuple[Floats, Floats]:
     """Fit `components` in place by alternating steps. Returns the prior on the coefficients.
 
-    The tuned variant is the EM algorithm of probabilistic PCA (Tipping and Bishop, 1999), with
+    With a prior this is the EM algorithm of probabilistic PCA (Tipping and Bishop, 1999), with
     each patch's posterior taken as Gaussian about its mode.
     """
     rank, size = components.shape
@@ -70,12 +74,12 @@ def learn(
     batches = [gather(layers, sample[i : i + BATCH], offsets) for i in range(0, count, BATCH)]
     transposed = gather(layers, offsets, sample)
     origin = np.zeros(rank, np.float32)
-    level = settings.poisson and settings.tuned
+    level = settings.poisson and settings.prior
     parts = [_start(batch, components, origin, level) for batch in batches]
     coefficients = np.empty((rank, count), np.float32)
     centre = np.zeros(rank, np.float32)
     precision = np.zeros((rank, rank), np.float32)
-    if settings.tuned:
+    if settings.prior:
         for k in range(1, rank):
             precision[k, k] = FIRST_PRECISION if settings.poisson else TINY
     before = fit_of(components, parts[0], settings.poisson)
@@ -91,7 +95,7 @@ def learn(
             for k in range(rank):
                 for i in range(len(weight)):
                     coefficients[k, b * BATCH + i] = part[k, i]
-            if settings.tuned:
+            if settings.prior:
                 for pair in range(rank * rank):
                     plain = weighted = ZERO
                     for i in range(len(weight)):
@@ -100,13 +104,13 @@ def learn(
                     spread[pair, 0] += plain / count
                     doubt[pair // rank, pair % rank] += weighted / size
         _moments(coefficients, centre, spread)
-        if settings.tuned:
+        if settings.prior:
             precision = inverted(spread, rank).reshape(rank, rank)
         variance, _, _ = newton_step(
             transposed, coefficients, components, origin, doubt,
             settings.ridge, 0.0, settings.poisson,
         )  # fmt: skip
-        if settings.tuned:
+        if settings.prior:
             for k in range(rank):
                 smooth_component(components[k], variance[k * rank + k], shape)
         after = fit_of(components, parts[0], settings.poisson)

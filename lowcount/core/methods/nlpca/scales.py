@@ -10,27 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from lowcount.core.methods import anscombe
 from lowcount.core.methods.bins import binned, unbinned
-from lowcount.core.methods.nlpca.clustering import Labels, cluster_patches
-from lowcount.core.methods.nlpca.compact_sources import mend_misfits
-from lowcount.core.methods.nlpca.likelihood import TINY, losses
+from lowcount.core.methods.nlpca import nlpca
+from lowcount.core.methods.nlpca.clustering import Labels
+from lowcount.core.methods.nlpca.compact_sources import restore_compact_sources
+from lowcount.core.methods.nlpca.contest import Scale
 from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings_at
-from lowcount.core.methods.nlpca.patches import Patches
-from lowcount.core.methods.nlpca.pca import fit_clusters
-from lowcount.core.methods.nlpca.stabilised import stabilised_layers
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import gaussian
+from lowcount.core.methods.stages import stage
 
 WIDEST_BIN = 16
 COARSEST_PHOTONS = 50  # in a patch of the mean brightness at the coarsest scale
-LEAST_PHOTONS = 10  # seen or expected in a patch, for it to be tried against the coarser estimate
-# Nats by which a patch must win. The coarser estimate was fitted to the same photons, which
-# MARGIN allows for. Small patches of single pixels often win by luck, so they owe PIXEL_MARGIN
-# more, halved at PIXEL_PHOTONS. All are set by held-out photons and simulated pictures.
-MARGIN, PIXEL_MARGIN, PIXEL_PHOTONS = -1.0, 8.0, 60
-GUIDE_SIGMA = 2.0  # bins
-GUIDE_PRIOR = np.float32(0.01)  # counts a bin, which fill the guide where nothing was observed
 
 
 @dataclass(frozen=True)
@@ -86,14 +76,21 @@ def fit_flux(
             flux = np.full(bins.counts.shape, level * settings.binning**2, np.float32)
         else:
             flux = unbinned(flux, 2, bins.counts.shape)
-        labels = None if shared is None else shared[settings.binning]
-        flux, clusters = _refined(bins, flux, correction or index > 0, labels, settings, rng)
-        if clusters:
-            for name, value in _resolved(settings, clusters).items():
+        # Patches win a contest around compact sources, where a regular grid leaves a lattice of
+        # faint copies of each. On smooth emission a regular grid is the less noisy.
+        contest = correction or index > 0
+        jitter = contest and shared is None and settings.binning > 1
+        scale = Scale(bins, flux, settings, contest=contest, jitter=jitter)
+        if scale.chosen.any():
+            labels = None if shared is None else shared[settings.binning][scale.chosen]
+            passes = nlpca(scale, rng, labels)[-settings.averaged :]
+            flux = sum(done.flux for done in passes) / np.float32(len(passes))
+            for name, value in _resolved(settings, len(np.unique(passes[-1].labels))).items():
                 notes.setdefault(name, []).append(value)
     flux = unbinned(flux, settings.binning, observation.counts.shape)
-    if settings.tuned and settings.binning == 1 and len(flux) == 1:
-        flux = mend_misfits(observation, flux)
+    if settings.compact_sources and settings.binning == 1 and len(flux) == 1:
+        with stage("compact sources"):
+            flux = restore_compact_sources(observation, flux)
     return Fit(flux, notes)
 
 
@@ -102,84 +99,3 @@ def _resolved(settings: Settings, clusters: int) -> dict[str, Any]:
     divergence = "poisson" if settings.poisson_clusters else "euclidean"
     fixed = {name: getattr(settings, name) for name in names}
     return {**fixed, "clusters": clusters, "divergence": divergence}
-
-
-def _refined(
-    bins: Observation,
-    coarser: Floats,
-    contest: bool,
-    labels: Labels | None,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> tuple[Floats, int]:
-    """The flux after the passes of one scale, and how many clusters the last one had.
-
-    Without a `contest` every patch replaces the `coarser` flux, as in the paper.
-    """
-    shape = bins.counts.shape
-    # Patches win a contest around compact sources, where a regular grid leaves a lattice of faint
-    # copies of each. On smooth emission a regular grid is the less noisy.
-    jitter = contest and labels is None and settings.binning > 1
-    patches = every = Patches.covering(shape, settings.patch, settings.stride, jitter)
-    seen = every.sums(bins.counts)
-    photons = bins.counts.sum(dtype=np.float64)
-    if contest:
-        expected = every.sums(bins.expected(coarser))
-        chosen = np.maximum(seen, expected) >= LEAST_PHOTONS
-        if not chosen.any():
-            return coarser, 0
-        patches, labels = every.subset(chosen), None if labels is None else labels[chosen]
-        photons *= seen[chosen].sum(dtype=np.float64) / seen.sum(dtype=np.float64)
-        margin = np.full(len(patches.origins), MARGIN, np.float32)
-        if settings.binning == 1 and shape[0] == 1:
-            margin += PIXEL_MARGIN / (1 + expected[chosen] / PIXEL_PHOTONS)
-    cover = every.cover(shape, settings.tuned)
-    flux, total = coarser, np.zeros_like(coarser)
-    for done in range(settings.passes):
-        if done or labels is None:
-            guide = _in_counts(flux if done else _first_guide(bins, coarser, settings), bins)
-            labels = cluster_patches(guide, patches, photons, settings, rng)
-        layers = _layers(bins, flux, settings.poisson)
-        rival = np.full(len(labels), np.inf, np.float32)
-        if contest:
-            values = coarser if settings.poisson else anscombe.expectation(coarser)
-            loss = losses(layers[:, None], values.reshape(1, -1), settings.poisson)
-            rival = patches.sums(loss.reshape(shape)) - margin
-        fits, weights = fit_clusters(layers, patches, labels, rival, settings, rng)
-        fitted = (fits / (weights + TINY)).reshape(shape)
-        share = np.minimum(weights.reshape(shape) / cover, 1)
-        fitted = fitted if settings.poisson else anscombe.inverse(fitted)
-        flux = share * fitted + (1 - share) * coarser
-        total += flux
-    assert labels is not None
-    if settings.tuned:  # the passes err in different places, so their mean beats the last
-        flux = total / np.float32(settings.passes)
-    return flux, len(np.unique(labels))
-
-
-def _layers(bins: Observation, pilot: Floats, poisson: bool) -> Floats:
-    if not poisson:
-        layers = stabilised_layers(bins, pilot)
-    elif bins.background is not None:
-        layers = [bins.counts, bins.exposure_or_ones(), bins.background]
-    else:
-        layers = [bins.counts] if bins.exposure is None else [bins.counts, bins.exposure]
-    return np.stack(layers).reshape(len(layers), -1)
-
-
-def _first_guide(bins: Observation, coarser: Floats, settings: Settings) -> Floats:
-    """The flux that the first pass clusters: smoothed, or as noisy as the paper takes it."""
-    sigma = GUIDE_SIGMA if settings.tuned else 0
-    source = gaussian(bins.counts - bins.background_or_zeros(), sigma)
-    if bins.exposure is not None:
-        prior_exposure = GUIDE_PRIOR / np.maximum(coarser, GUIDE_PRIOR)
-        exposure = gaussian(bins.exposure, sigma) + prior_exposure
-        source = np.divide(source + prior_exposure * coarser, exposure, dtype=np.float32)
-    return np.maximum(source, 0)
-
-
-def _in_counts(flux: Floats, bins: Observation) -> Floats:
-    """`flux` as counts at the mean exposure of what was observed."""
-    if bins.exposure is None:
-        return flux
-    return flux * np.float32(bins.exposure.sum() / np.count_nonzero(bins.exposure))

@@ -17,6 +17,7 @@ from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.nlpca.scales import Fit, choose_scales, fit_flux
 from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.stages import stage
 
 BAND_BIN = 4  # pixels; colour varies more slowly than brightness
 BAND_PATCH = 5  # bins, as in the journal version's cubes
@@ -40,7 +41,8 @@ def learn_shared(
         bins = binned(typical, settings.binning)
         guide = bins.counts / bins.exposure_or_ones()
         patches = Patches.covering(guide.shape, settings.patch, settings.stride)
-        labels = cluster_patches(guide, patches, photons.mean(), settings, rng)
+        with stage("cluster"):
+            labels = cluster_patches(guide, patches, photons.mean(), settings, rng)
         arrays[f"labels_{settings.binning}"] = labels
         notes["bins"].append(settings.binning)
     if options.channels == "joint":
@@ -101,6 +103,7 @@ def _brightness(slab: Observation, exposure: Floats) -> Floats:
     return np.divide(source, seen, np.zeros_like(seen), where=seen > 0).astype(np.float32)
 
 
+@stage("sum channels")
 def _channel_sum(cube: Cube) -> tuple[Observation, NDArray[np.float64]]:
     """The sum of the channels, each one's exposure weighted by the spectrum, and their counts."""
     counts, exposure, background = np.zeros((3, 1, *cube.shape[1:]), np.float32)
@@ -129,6 +132,7 @@ def _places(photons: NDArray[np.float64], band_of: NDArray[np.intp]) -> NDArray[
     return np.interp(channels, centres, np.arange(len(centres)))
 
 
+@stage("sum channels")
 def _band_sums(cube: Cube, image: Floats, band_of: NDArray[np.intp], width: int) -> Observation:
     """Binned bands, with the counts that image × spectrum predicts as their exposure."""
     sums = np.zeros((3, band_of[-1] + 1, *bin_sums(image, width).shape[1:]), np.float32)

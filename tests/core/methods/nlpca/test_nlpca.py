@@ -8,7 +8,7 @@ import lowcount
 from benchmarks.data import at_peak, draw
 from benchmarks.measure import psnr
 from lowcount.core.methods.interface import Prepared, Seed
-from lowcount.core.methods.nlpca import NLPCA
+from lowcount.core.methods.nlpca.method import NLPCA
 from lowcount.core.methods.observation import Cube, Observation
 
 both = pytest.mark.parametrize("method", ["nlpca", "nlpca-anscombe"])
@@ -153,7 +153,7 @@ def test_extreme_maps_and_ranks_give_finite_numbers(method, seed):
     truth = 10 ** (rng.uniform(-3, 5) + rng.uniform(-6, 3, shape))
     exposure = 10 ** -rng.uniform(0, rng.choice([1, 25]), shape) * (rng.random(shape) > 0.3)
     background = truth * rng.choice([0, 0.5, 3]) * (exposure > 0)
-    maps = {"exposure": exposure, "background": background}
+    maps = {"exposure": exposure, "background": background, "background_scale": 1}
     estimate = denoise(rng.poisson(truth), method, rank=int(rng.choice([1, 16])), **maps)
     assert np.isfinite(estimate).all()
     assert (estimate >= background.astype(np.float32)).all()

@@ -91,7 +91,7 @@ def plain_learn(data, shape, components, settings):
     zero, rest = np.zeros(rank), (settings.ridge, True)
     coefficients = np.zeros((rank, data.shape[2]))
     centre, precision, doubt = zero, np.zeros((rank, rank)), np.zeros((rank, rank))
-    if settings.tuned:
+    if settings.prior:
         coefficients = plain_start(data, components, zero)
         precision = np.diag([0] + [pca.FIRST_PRECISION] * (rank - 1))
     for _ in range(settings.iterations):
@@ -99,13 +99,13 @@ def plain_learn(data, shape, components, settings):
             data, components, coefficients, centre, precision, *rest
         )
         centre = coefficients.mean(axis=1)
-        if settings.tuned:
+        if settings.prior:
             precision = np.linalg.inv(np.cov(coefficients, bias=True) + inverses.mean(axis=0))
             doubt = np.einsum("mkl,m->kl", inverses, weight) / size
         components, inverses, _, _ = plain_step(
             data.transpose(0, 2, 1), coefficients, components, zero, doubt, *rest
         )
-        if settings.tuned:
+        if settings.prior:
             for k in range(rank):
                 components[k] = plain_smoothing(components[k], inverses[:, k, k], shape)
     return components, centre, precision
@@ -211,23 +211,21 @@ def test_jittered_patches_differ_stay_inside_and_leave_no_pixel_out(width, strid
     assert np.unique(patches.origins[:, None] + patches.offsets).size == 23 * 30
 
 
-@pytest.mark.parametrize("poisson", [True, False])
-def test_k_means(rng, poisson):
+def test_poisson_k_means(rng):
     guide = single(ndimage.gaussian_filter(rng.gamma(1, 1, (30, 30)), 1).reshape(1, -1))
     patches = Patches.covering((1, 30, 30), 3, 1)
     rows = guide[0, patches.origins[:, None] + patches.offsets]
 
     def nearest(centres):
-        divergence = special.kl_div if poisson else lambda a, b: (a - b) ** 2
-        return divergence(rows[:, None], centres).sum(axis=2).argmin(axis=1)
+        return special.kl_div(rows[:, None], centres).sum(axis=2).argmin(axis=1)
 
     centres = expected = rows[::200].copy()
     for _ in range(clustering.ROUNDS):
         labels = nearest(expected)
         expected = np.array([rows[labels == k].mean(axis=0) for k in range(len(centres))])
-    clustering.move_centres(centres, guide, patches.origins, patches.offsets, rows, poisson)
+    clustering.move_centres(centres, guide, patches.origins, patches.offsets, rows)
     assert_allclose(centres, expected, atol=0.02)  # a near tie may fall either way
-    labels = clustering.assign(guide, patches.origins, patches.offsets, centres, poisson)
+    labels = clustering.assign(guide, patches.origins, patches.offsets, centres)
     assert np.mean(labels == nearest(centres)) > 0.995
 
 

@@ -1,0 +1,88 @@
+"""One size of bin: its patches, what they are fitted to, and the coarser flux they must beat."""
+
+from functools import cached_property
+
+import numpy as np
+
+from lowcount.core.methods import anscombe
+from lowcount.core.methods.nlpca.likelihood import TINY, losses
+from lowcount.core.methods.nlpca.options import Settings
+from lowcount.core.methods.nlpca.patches import Patches
+from lowcount.core.methods.nlpca.stabilised import stabilised_layers
+from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.smoothing import gaussian
+
+LEAST_PHOTONS = 10  # seen or expected in a patch, for it to be tried against the coarser estimate
+# Nats by which a patch must win. The coarser estimate was fitted to the same photons, which
+# MARGIN allows for. Small patches of single pixels often win by luck, so they owe PIXEL_MARGIN
+# more, halved at PIXEL_PHOTONS. All are set by held-out photons and simulated pictures.
+MARGIN, PIXEL_MARGIN, PIXEL_PHOTONS = -1.0, 8.0, 60
+GUIDE_PRIOR = np.float32(0.01)  # counts a bin, which fill the guide where nothing was observed
+
+
+class Scale:
+    """Without a `contest` every patch replaces the `coarser` flux, as in the paper."""
+
+    def __init__(
+        self, bins: Observation, coarser: Floats, settings: Settings, *, contest: bool, jitter: bool
+    ) -> None:
+        self.bins, self.coarser, self.settings = bins, coarser, settings
+        self.patches = self._every = Patches.covering(
+            coarser.shape, settings.patch, settings.stride, jitter
+        )
+        self.photons = bins.counts.sum(dtype=np.float64)
+        self.chosen, self._margin = np.ones(len(self.patches.origins), bool), None
+        if contest:
+            seen, expected = map(self._every.sums, (bins.counts, bins.expected(coarser)))
+            self.chosen = np.maximum(seen, expected) >= LEAST_PHOTONS
+            self.patches = self._every.subset(self.chosen)
+            self.photons *= seen[self.chosen].sum(dtype=np.float64) / seen.sum(dtype=np.float64)
+            self._margin = np.full(len(self.patches.origins), MARGIN, np.float32)
+            if settings.binning == 1 and len(coarser) == 1:
+                self._margin += PIXEL_MARGIN / (1 + expected[self.chosen] / PIXEL_PHOTONS)
+
+    def guide(self, flux: Floats | None) -> Floats:
+        """What is clustered: `flux`, or else that of the counts, at the mean exposure."""
+        bins, sigma = self.bins, self.settings.guide_sigma
+        if flux is None:
+            flux = gaussian(bins.counts - bins.background_or_zeros(), sigma)
+            if bins.exposure is not None:
+                prior = GUIDE_PRIOR / np.maximum(self.coarser, GUIDE_PRIOR)
+                exposure = gaussian(bins.exposure, sigma) + prior
+                flux = np.divide(flux + prior * self.coarser, exposure, dtype=np.float32)
+            flux = np.maximum(flux, 0)
+        if bins.exposure is None:
+            return flux
+        return flux * np.float32(bins.exposure.sum() / np.count_nonzero(bins.exposure))
+
+    def layers(self, pilot: Floats | None) -> Floats:
+        """What is fitted, as `(layer, voxel)`."""
+        bins = self.bins
+        if not self.settings.poisson:
+            layers = stabilised_layers(bins, self.coarser if pilot is None else pilot)
+        elif bins.background is not None:
+            layers = [bins.counts, bins.exposure_or_ones(), bins.background]
+        else:
+            layers = [bins.counts] if bins.exposure is None else [bins.counts, bins.exposure]
+        return np.stack(layers).reshape(len(layers), -1)
+
+    def rival(self, layers: Floats) -> Floats:
+        """The loss that each patch must beat."""
+        if self._margin is None:
+            return np.full(len(self.patches.origins), np.inf, np.float32)
+        poisson = self.settings.poisson
+        values = self.coarser if poisson else anscombe.expectation(self.coarser)
+        loss = losses(layers[:, None], values.reshape(1, -1), poisson)
+        return self.patches.sums(loss.reshape(self.coarser.shape)) - self._margin
+
+    def flux(self, sums: Floats, weights: Floats) -> Floats:
+        """The mean of the fitted patches, and the coarser flux as far as they lost to it."""
+        shape = self.coarser.shape
+        fitted = (sums / (weights + TINY)).reshape(shape)
+        fitted = fitted if self.settings.poisson else anscombe.inverse(fitted)
+        share = np.minimum(weights.reshape(shape) / self._cover, 1)
+        return share * fitted + (1 - share) * self.coarser
+
+    @cached_property
+    def _cover(self) -> Floats:
+        return self._every.cover(self.coarser.shape, self.settings.tapered)
