@@ -18,6 +18,7 @@ from lowcount.core.api.labelled import in_order
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Place
 from lowcount.core.base.progress import display, tracked
+from lowcount.core.base.storage import Storage
 from lowcount.core.base.threads import in_threads
 from lowcount.core.methods import get_method
 from lowcount.core.readers.opening import open_arrays
@@ -54,6 +55,7 @@ def estimate(
     tile: int = Recipe.model_fields["tile"].default,
     workers: int | None = None,
     block_channels: int | None = None,
+    storage: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> xarray.Dataset:
     """Denoise an observation, and return in memory all that `lowcount denoise` would store.
@@ -72,6 +74,8 @@ def estimate(
         Estimate `flux` in holes and chip gaps too, from around them.
     method, background_scale, seed, tile, workers, block_channels
         As for `denoise`.
+    storage
+        As for `read`.
     **options
         The method's options and, where `data` is a file, those of `read`. A name that both have,
         such as `channels`, is the method's.
@@ -89,6 +93,7 @@ def estimate(
     """
     maps, reading = {"exposure": exposure, "background": background, "mask": mask}, {}
     if _is_location(data):
+        data = Place.of(data, Storage.parse(storage or {}, "storage"))
         names = ReadOptions.model_fields.keys() - get_method(method).options.model_fields.keys()
         reading = {name: options.pop(name) for name in names & options.keys()}
         reading |= {name: maps.pop(name) for name in list(maps) if _is_location(maps[name])}

@@ -11,6 +11,3 @@ def warm_up(recipe: Recipe) -> None:
     """Run the method on a small scene, with its default options since others may be slow."""
     counts = np.random.default_rng(0).poisson(remnant(1, 48, 2000))
     denoise(counts, recipe.method, workers=1)
-
-
-rehearse = warm_up

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.base.places import Place
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import FILE_OPTIONS
 from lowcount.core.readers.source import Source
@@ -34,7 +33,7 @@ def open_request(request: Request) -> AbstractContextManager[Source]:
 
 def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
     recipe, description = request.recipe, source.description
-    shape, place = description.shape, Place.of(request.source)
+    shape, place = description.shape, request.source
     chunks = layer_chunks(shape, recipe)
     plan = Plan(shape, chunks, 0)
     if recipe:

@@ -35,7 +35,7 @@ def fingerprint(request: Request, contents: Mapping[str, str]) -> str:
     reading = read.model_dump(mode="json", exclude_defaults=True, exclude=set(LIMIT_OPTIONS))
     for name in set(FILE_OPTIONS) & set(reading):
         reading[name] = Place.of(reading[name]).split_member()[1]
-    reading["counts"] = Place.of(request.source).split_member()[1]
+    reading["counts"] = request.source.split_member()[1]
     asked = None
     if recipe is not None:
         options = get_method(recipe.method).options.parse(recipe.options, recipe.method)
