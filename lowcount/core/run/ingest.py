@@ -2,7 +2,8 @@
 
 import logging
 import uuid
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lowcount.core.readers.source import Source
 from lowcount.core.run import provenance
 from lowcount.core.run.request import Request
 from lowcount.core.run.slabs import layer_chunks, slabs, take_census
+from lowcount.core.run.spool import spooled
 from lowcount.core.run.workspace import Workspace
 from lowcount.core.store.arrays import Checksums, Metadata, array_metadata
 from lowcount.core.store.claim import Claim
@@ -26,9 +28,14 @@ INGEST = "ingest"
 log = logging.getLogger(__name__)
 
 
-def open_request(request: Request) -> AbstractContextManager[Source]:
+@contextmanager
+def open_request(request: Request) -> Iterator[Source]:
     whole = request.recipe is None or request.recipe.takes_counts
-    return open_source(request.source, request.read, whole=whole)
+    with (
+        open_source(request.source, request.read, whole=whole) as opened,
+        spooled(opened) as source,
+    ):
+        yield source
 
 
 def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:

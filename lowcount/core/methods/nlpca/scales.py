@@ -84,7 +84,7 @@ def fit_flux(
         if scale.chosen.any():
             labels = None if shared is None else shared[settings.binning][scale.chosen]
             passes = nlpca(scale, rng, labels)[-settings.averaged :]
-            flux = sum(done.flux for done in passes) / np.float32(len(passes))
+            flux = np.mean([done.flux for done in passes], axis=0)
             for name, value in _resolved(settings, len(np.unique(passes[-1].labels))).items():
                 notes.setdefault(name, []).append(value)
     flux = unbinned(flux, settings.binning, observation.counts.shape)
