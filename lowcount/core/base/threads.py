@@ -1,18 +1,24 @@
 """Work is spread over threads, each of which keeps the numeric libraries to one thread."""
 
 import logging
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
+from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
 ItemT = TypeVar("ItemT")
 ResultT = TypeVar("ResultT")
+
+# What a run needs with Prefect, and for each thread on a tile of the default size.
+BASE_BYTES, THREAD_BYTES = 1 << 30, 600 << 20
 
 log = logging.getLogger(__name__)
 
@@ -21,11 +27,32 @@ _holders = 0
 _limit = ExitStack()
 
 
-def cores() -> int:
-    """How many processors this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@cache
+def cores(root: Path = Path("/")) -> int:
+    """How many threads to work with: what the processors and any cgroup's limits allow."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    allowed: list[float] = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    for group in _cgroups(root):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):  # another version of cgroups, or "max"
+                quota, period = (
+                    int(n) for name in names for n in (group / name).read_text().split()
+                )
+                allowed += [math.ceil(quota / period)] * (quota > 0)
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                allowed.append((int((group / name).read_text()) - BASE_BYTES) / THREAD_BYTES)
+    return max(1, int(min(allowed)))
+
+
+def _cgroups(root: Path) -> Iterator[Path]:
+    """The folders of this process's cgroups and of their parents, whose limits hold too."""
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            controllers, _, path = line.partition(":")[2].partition(":/")
+            for controller in {"", "cpu", "memory"} & {*controllers.split(",")}:
+                for folder in (Path(path), *Path(path).parents):
+                    yield root / "sys/fs/cgroup" / controller / folder
 
 
 @contextmanager
