@@ -26,6 +26,7 @@ def read(
     background: Location | None = None,
     mask: Location | None = None,
     exclude: Location | None = None,
+    filter: str | None = None,
     like: Location | None = None,
     hdu: str | int | None = None,
     spectral_axis: int | None = None,
@@ -56,6 +57,8 @@ def read(
         Files of maps, on any grid. The background is in counts, or a rate that states its unit.
     mask, exclude
         A DS9 or CIAO region file or a map, whose non-zero pixels alone are kept, or are left out.
+    filter
+        A condition on the columns of an event list, like `"PATTERN <= 4 && FLAG == 0"`.
     hdu, spectral_axis
         The HDU or variable to read, and the axis of its channels, counted as NumPy does.
     energy_edges, pi_to_kev, columns
@@ -78,6 +81,7 @@ def read(
     place = Place.of(path, Storage.parse(storage or {}, "storage"))
     options = {
         **{"exposure": exposure, "background": background, "mask": mask, "like": like, "hdu": hdu},
+        **{"exclude": exclude, "filter": filter},
         **{"spectral_axis": spectral_axis, "energy_edges": energy_edges, "pi_to_kev": pi_to_kev},
         **{"columns": columns, "pixel_size": pixel_size, "center": center, "width": width},
         **{"channels": channels, "bin_channels": bin_channels, "bin_pixels": bin_pixels},
@@ -85,7 +89,6 @@ def read(
         **{
             "max_bytes": max_bytes,
             "max_header_bytes": max_header_bytes,
-            "exclude": exclude,
             **unknown,
         },
     }

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.raster import COUNTS, Raster
 from lowcount.core.readers.grid.systems import header_text
+from lowcount.core.readers.instruments import one_dimensional_mode
 from lowcount.core.readers.maps.background import doubt_total
 from lowcount.core.readers.maps.combining import combine
 from lowcount.core.readers.maps.layers import make_layers, observed_totals
@@ -25,6 +26,9 @@ def assemble(
 ) -> Source:
     """`edges` are the energies to which the channels have still to be regrouped."""
     found = survey(counts, COUNTS, whole)
+    if mode := one_dimensional_mode(counts.card):
+        doubt = f"it was taken in a one-dimensional mode ({mode}), so it is no image of the sky"
+        reading.warn(counts.name, doubt)
     selection = select(counts, reading, edges)
     maps = combine(counts, rasters, selection.used, reading)
     layers = make_layers(counts, found, maps, selection, whole, reading)

@@ -1,7 +1,7 @@
-"""The energies of the PI channels of instruments, known by TELESCOP and INSTRUME."""
+"""What is known of instruments by TELESCOP and INSTRUME: energies, bad events and modes."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 from lowcount.core.readers import notation
@@ -43,6 +43,44 @@ _GAINS = (
 )
 # The unit of an energy that has no unit card.
 _ENERGY_UNITS = (("CHANDRA|AXAF", "eV"), ("GLAST|FERMI", "MeV"))
+# The conditions on a good event in each mission's standard screening.
+_GOOD_EVENTS = (
+    ("XMM", "EMOS|MOS|EPIC", ("PATTERN <= 12", "FLAG == 0")),
+    ("XMM", "EPN|PN", ("PATTERN <= 4", "FLAG == 0")),
+    ("EROSITA|SRG", "", ("PAT_TYP >= 1", "PAT_TYP <= 4")),
+    ("XRISM|HITOMI", "RESOLVE|SXS", ("ITYPE < 5",)),
+    ("XRISM|HITOMI|SUZAKU", "XTEND|SXI|XIS", ("GRADE = 0,2,3,4,6",)),
+    ("CHANDRA|AXAF", "ACIS", ("GRADE = 0,2,3,4,6", "STATUS == 0")),
+    ("SWIFT", "XRT", ("GRADE <= 12",)),
+    ("NUSTAR", "", ("GRADE <= 26",)),
+)
+# Modes that read out a CCD without a pause, so that a photon has a column and no row.
+_ONE_DIMENSIONAL = (
+    ("SWIFT", "DATAMODE", "WINDOWED|LOWRATE|PILEDUP"),
+    ("XMM", "DATAMODE", "TIMING|BURST"),
+    ("XMM", "SUBMODE", "FAST"),
+    ("CHANDRA|AXAF", "READMODE", "CONTINUOUS"),
+    ("CHANDRA|AXAF", "DATAMODE", "CC"),
+    ("SUZAKU", "EDITMODE", "TIMING"),
+    ("SUZAKU", "CLK_MODE", "P-?SUM"),
+    ("ASCA", "DATAMODE", "FAST"),
+)
+
+
+def screening(keywords: Mapping[str, object], columns: Collection[str]) -> str:
+    """The filter that keeps a list's good events, as far as it has the `columns` to tell."""
+    for telescope, instrument, rules in _GOOD_EVENTS:
+        if _is(keywords, "TELESCOP", telescope) and _is(keywords, "INSTRUME", instrument):
+            return " && ".join(rule for rule in rules if rule.split()[0] in columns)
+    return ""
+
+
+def one_dimensional_mode(card: Callable[[str], str]) -> str | None:
+    """The card that says that the data have only one axis of position, if one does."""
+    for telescope, key, modes in _ONE_DIMENSIONAL:
+        if re.match(telescope, card("TELESCOP")) and re.match(modes, card(key)):
+            return f"{key} = {card(key)}"
+    return None
 
 
 def gain_of(keywords: Mapping[str, object], options: ReadOptions) -> Gain | None:

@@ -26,7 +26,9 @@ _SUFFIX = re.compile(  # with compressions that are not read, so that a survey r
     r"\.((fits?|fts|evt|img|expmap|bkgmap|ftz|fz|npy|npz|mat)(\.(gz|fz|bz2|xz|z))?|zarr/*)$",
     re.IGNORECASE,
 )
-_EVENT_OPTIONS = ("pixel_size", "center", "width", "columns")
+_BRACKETS = re.compile(r"\[((?:[^\[\]]|\[[^\[\]]*\])+)\]")
+_CONDITION = re.compile(r"[=<>!&|(#]|\sin\s*\[|\.(eq|ne|[lg][te])\.", re.IGNORECASE)
+_EVENT_OPTIONS = ("filter", "pixel_size", "center", "width", "columns")
 
 
 def recognised(name: str) -> bool:
@@ -66,6 +68,7 @@ class _File:
     kind: str
     members: list[Member]
     chosen: Member
+    filters: list[str]
     digest: Callable[[], tuple[str, int]]
 
     def record(self) -> Input:
@@ -90,7 +93,7 @@ def _open(place: Place, reading: Reading, whole: bool) -> Source:
             # Regions narrow the mask of a dataset, where a map replaces it.
             if role not in rasters and (member := _companion(main, role, reading)):
                 rasters["mask_safe" if role in files else role] = _load_map(member, True, reading)
-    counts, edges = _load_counts(main.chosen, rasters, reading)
+    counts, edges = _load_counts(main, rasters, reading)
     for role, file in files.items():
         if file.chosen.regions:
             rasters[role] = region_map(
@@ -102,8 +105,6 @@ def _open(place: Place, reading: Reading, whole: bool) -> Source:
 
 def _open_file(place: Place, role: str, reading: Reading, asked: str | None = None) -> _File:
     place, bracketed = place.split_member()
-    if bracketed:
-        asked = asked or bracketed[1:-1].strip()
     digest: Callable[[], tuple[str, int]]
     with place.explained():
         if is_folder(place):
@@ -115,12 +116,17 @@ def _open_file(place: Place, role: str, reading: Reading, asked: str | None = No
             content, sha256, size = fetch(place, reading)
             kind, members = members_of(content, regions=role in MASKS)
             digest = lambda: (sha256, size)  # noqa: E731
+    filters = [part.strip() for part in _BRACKETS.findall(bracketed)]
+    if filters and (not _CONDITION.search(filters[0]) or filters[0] in [m.label for m in members]):
+        asked, filters = asked or filters[0], filters[1:]
     member, reason = choose(place.name, members, role, asked)
+    if filters and not member.events:
+        raise InputError(f"{place}: is no event list, so [{filters[0][:60]}] cannot filter it")
     what = "grid" if role == "like" else role
     which = f"{member.label} ({member.summary}) of" if len(members) > 1 or kind == "FITS" else ""
     subject = f"{which} the {kind} input".strip() + ("" if which else f" ({member.summary})")
     reading.decide(f"Took the {what} from {subject}{f', {reason}' if which else ''}.")
-    return _File(role, place, kind, members, member, digest)
+    return _File(role, place, kind, members, member, filters, digest)
 
 
 def _companion(main: _File, role: str, reading: Reading) -> Member | None:
@@ -145,14 +151,15 @@ def _load_map(member: Member, same_format: bool, reading: Reading) -> Raster:
 
 
 def _load_counts(
-    member: Member, rasters: dict[str, Raster], reading: Reading
+    main: _File, rasters: dict[str, Raster], reading: Reading
 ) -> tuple[Raster, list[float] | None]:
     """The counts, and the energy edges to which their channels have still to be regrouped."""
-    options = reading.options
+    options, member = reading.options, main.chosen
     if member.events:
         from lowcount.core.readers.events.binning import bin_events
 
-        return bin_events(member.events, rasters, reading), None
+        filters = [*main.filters, *filter(None, [options.filter])]
+        return bin_events(member.events, filters, rasters, reading)
     counts = member.load(options.spectral_axis)
     for option in _EVENT_OPTIONS:
         if getattr(options, option):

@@ -9,6 +9,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from lowcount.core.base.options import Options
 from lowcount.core.readers import notation
+from lowcount.core.readers.events.filter_syntax import parse_filter
 
 FILE_OPTIONS = ("exposure", "background", "mask", "exclude", "like")
 """The options that name another file."""
@@ -16,6 +17,7 @@ LIMIT_OPTIONS = ("max_pixels", "max_channels", "max_bytes", "max_header_bytes")
 """The options that decide whether a file is read, and cannot change the numbers."""
 
 _PARSERS: dict[str, Callable[[str], object]] = {
+    "filter": parse_filter,
     "energy_edges": notation.energy_edges,
     "pi_to_kev": notation.gain,
     "columns": notation.columns,
@@ -48,6 +50,8 @@ class ReadOptions(Options):
     """Half-open energy bins: '0.5,2,7 keV', 'lin:0.5:7:13 keV' or 'log:10:500:11 GeV'."""
     pi_to_kev: str | None = None
     """'SLOPE' or 'SLOPE,OFFSET': a PI channel starts at SLOPE × PI + OFFSET keV."""
+    filter: str | None = None
+    """Keep the events for which this holds: 'PATTERN <= 4 && FLAG == 0'. Also as FILE[FILTER]."""
     columns: str | None = None
     """Position columns of an event list, and optionally its energy column: 'L,B' or 'X,Y,PI'."""
     pixel_size: str | None = None
@@ -88,6 +92,8 @@ class ReadOptions(Options):
         if value is None or (isinstance(value, str) and not value.strip()):
             return None
         name = str(info.field_name)
+        if name == "filter" and not isinstance(value, str):
+            raise ValueError("must be text")
         text = _range_text(value) if name in ("channels", "crop") else _text(value)
         _PARSERS[name](text)
         return text

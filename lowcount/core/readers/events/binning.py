@@ -1,7 +1,7 @@
 """Binning an event list, a piece at a time, into a cube in a temporary file."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,13 @@ from lowcount.core.readers.events.columns import (
     energy_choice,
     position_choices,
 )
-from lowcount.core.readers.events.energy_bins import MOST_VOXELS, default_edges, edges_of_maps
+from lowcount.core.readers.events.energy_bins import (
+    MOST_VOXELS,
+    default_edges,
+    edges_of_maps,
+    finer_edges,
+)
+from lowcount.core.readers.events.filtering import apply_filters
 from lowcount.core.readers.events.sky_grid import (
     Grid,
     chosen_grid,
@@ -59,21 +65,28 @@ class _Events:
 
     def sample(self) -> tuple[Pair, Values]:
         """Evenly spaced events, among them the first of each piece."""
-        step = -(-self.table.rows // SAMPLE)
+        step = -(-self.table.kept // SAMPLE)
         taken = [np.array([*pair, third])[:, ::step].copy() for pair, third, _ in self.pieces()]
         first, second, third = np.concatenate(taken, axis=1)
         return (first, second), third
 
 
-def bin_events(hdu: Hdu, maps: Mapping[str, Raster], reading: Reading) -> Raster:
+def bin_events(
+    hdu: Hdu, filters: Sequence[str], maps: Mapping[str, Raster], reading: Reading
+) -> tuple[Raster, list[float] | None]:
+    """The cube, and the edges to which it is to be regrouped if its bins are finer than asked."""
     hdu.verify()
     table, options = Table(hdu), reading.options
     if not table.rows:
         raise InputError(f"{table.name}: its event list is empty")
     if options.spectral_axis is not None:
         raise InputError(f"{table.name}: is an event list, to which spectral_axis does not apply")
+    apply_filters(table, filters, reading)
     positions, grid = _grid(table, maps, reading)
     events, edges, overflow = _energy_bins(_Events(table, positions), grid, maps, reading)
+    asked = None
+    if edges is not None and (finer := finer_edges(edges, maps, math.prod(grid.shape))) is not None:
+        asked, edges = edges.tolist(), finer
     shape = (1 if edges is None else len(edges) - 1, *grid.shape)
     reading.limit_cube(table.name, shape, np.dtype(np.int32).itemsize)
     cube = _count(table.name, _voxels(events, grid, edges, overflow, reading), shape, reading)
@@ -84,7 +97,7 @@ def bin_events(hdu: Hdu, maps: Mapping[str, Raster], reading: Reading) -> Raster
     systems, keywords = grid.systems(positions), hdu.identity()
     return Raster(
         table.name, cube, sky=grid.sky, axis=axis, keywords=keywords, systems=systems, hdu=hdu
-    )
+    ), asked
 
 
 def _grid(table: Table, maps: Mapping[str, Raster], reading: Reading) -> tuple[Positions, Grid]:
@@ -110,7 +123,7 @@ def _grid(table: Table, maps: Mapping[str, Raster], reading: Reading) -> tuple[P
         areas = [field_area(plane, choice, sample) for choice, plane, sample in fields]
         positions, plane, sample = fields[-1 if areas[-1] < TIGHTER * areas[0] else 0]
         pairs = _Events(table, positions).pairs
-        grid = chosen_grid(table.name, positions, plane, sample, pairs, table.rows, options)
+        grid = chosen_grid(table.name, positions, plane, sample, pairs, table.kept, options)
         why = "as the options ask" if asked else "fitted to the events, without strays"
     reading.decide(f"Positions come from {positions}.")
     reading.decide(f"The grid has {grid_text(grid.shape, grid.sky)}: {why}.")
@@ -143,7 +156,7 @@ def _usable_positions(table: Table, reading: Reading) -> list[tuple[Positions, P
             (filled if np.ptp(sample, axis=1).any() else constant).append((choice, sample))
     if not filled and not constant:
         raise InputError(
-            f"{table.name}: none of its {table.rows:,} events has a valid position in "
+            f"{table.name}: none of its {table.kept:,} events has a valid position in "
             f"{choices[0]}; name other columns in the option columns"
         )
     return filled or constant[:1]
@@ -194,7 +207,7 @@ def _energy_bins(
         if span[0] <= span[1]:
             values = with_energy.sample()[1]
             sample = energies.in_kev(values[values < overflow])
-            edges = default_edges(energies, sample, span, events.table.rows, most)
+            edges = default_edges(energies, sample, span, events.table.kept, most)
         if overflowed and ("background" not in maps or len(edges) == 1):
             edges = np.append(edges[: max(1, len(edges) - 1)], [top, top + energies.gain.slope])
             edges, overflow = np.unique(edges), math.inf

@@ -141,7 +141,9 @@ def _positions(table: Table, first: Column, second: Column) -> Positions:
     for column in columns:
         low = header.number(f"TLMIN{column.number}", -1e15)
         high = header.number(f"TLMAX{column.number}", 1e15)
-        legal.append((low - 0.5, high + 0.5) if low < high else (-1e15, 1e15))
+        # A whole number stands for a pixel around it, and a real one for itself.
+        half = 0 if column.dtype.kind == "f" else abs(table.scaling(column).scale) / 2
+        legal.append((low - half, high + half) if low < high else (-1e15, 1e15))
     sky = image_sky(_as_image_header(table, columns))
     return Positions(columns, tuple(legal), sky if sky and sky.is_celestial else None)
 
@@ -175,6 +177,16 @@ def _as_image_header(table: Table, columns: tuple[Column, Column]) -> Header:
     return Header(label, _frame_cards(table) | values)
 
 
+def _is_in_energy(column: Column) -> bool:
+    return kev_per(column.unit, {}) is not None
+
+
+def _is_in_channels(column: Column, table: Table) -> bool:
+    """Whether a mission's rule can hold for it. A simulation has the name, and not the gain."""
+    is_raw = column.unit.lower() in ("adu", "dn") or table.hdu.card("CREATOR").startswith("SIXTE")
+    return not (is_raw or _is_in_energy(column))
+
+
 def energy_choice(table: Table, reading: Reading) -> Energies | str:
     """The column that gives energies, or why there is none."""
     options, keywords = reading.options, table.hdu.identity()
@@ -185,16 +197,27 @@ def energy_choice(table: Table, reading: Reading) -> Energies | str:
     elif options.pi_to_kev:
         column = _named(table, "PI")
     else:
-        column = table.find(*(("PI", "ENERGY") if gain and gain.pi_first else ("ENERGY", "PI")))
+        # eROSITA's ENERGY is that of one pixel of a pattern. SIXTE writes SIGNAL.
+        names = ("PI", "ENERGY") if gain and gain.pi_first else ("ENERGY", "PI")
+        column = table.find(*names)
+        signal = table.find("SIGNAL")
+        if signal and _is_in_energy(signal) and not table.find("ENERGY"):
+            column = signal
+        elif column and not _is_in_channels(column, table) and not _is_in_energy(column):
+            column = table.find("ENERGY") or column
     if column is None:
         return "there is no ENERGY or PI column; name one in the option columns"
     is_pi = column.name.upper() == "PI"
-    if gain and (options.pi_to_kev or is_pi):
+    stated = kev_per(column.unit, {})
+    by_rule = is_pi and gain and (_is_in_channels(column, table) or (stated, 0) == gain[1:3])
+    if gain and (options.pi_to_kev or by_rule):
         first_channel = max(0, table.header.number(f"TLMIN{column.number}", 0))
         return Energies(column, gain, True, first_channel)
     unit = column.unit or table.header.text("EUNIT") * (not is_pi)  # EUNIT is from early GADF
     if (unit or column.name.upper() == "ENERGY") and (factor := kev_per(unit, keywords)):
         return Energies(column, Gain(unit or "the mission's usual unit", factor), False, 0)
+    if is_pi and gain:
+        return f"PI is in {unit or 'ADU'}, not in the channels of {gain.source}; set pi_to_kev"
     if is_pi:
         instrument = f"{keywords.get('TELESCOP', '')} {keywords.get('INSTRUME', '')}".strip()
         return f"the PI scale of {instrument or 'this instrument'} is not known; set pi_to_kev"

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.readers.events.columns import Energies
-from lowcount.core.readers.grid.axis import Values
+from lowcount.core.readers.grid.axis import SAME_EDGE, Values
 from lowcount.core.readers.grid.raster import Raster
 
 MOST_BINS = 8
 EVENTS_PER_BIN_SQUARED = 900  # n bins need 900 n² events: 3,600 for two, 57,600 for eight
 MOST_VOXELS = 1 << 22  # fewer bins on a large grid, so that a run with no option stays quick
+_MOST_FINER_VOXELS = 1 << 28  # a GiB in the temporary folder
 TAILS = 0.01  # the share of the events at each end that the outer bins stretch to take in
 
 
@@ -33,6 +35,30 @@ def edges_of_maps(maps: Mapping[str, Raster]) -> tuple[Values, str] | None:
                 "say with energy_edges how the events are to be binned for them"
             )
     return None
+
+
+def finer_edges(edges: Values, maps: Mapping[str, Raster], pixels: int) -> Values | None:
+    """`edges` with those of the exposure's planes between them, if it has any there.
+
+    A wide bin's exposure depends on the spectrum within it, which only the finer bins show.
+    """
+    axis = maps["exposure"].axis if "exposure" in maps else None
+    if not (axis and axis.is_energy):
+        return None
+    own = np.unique(axis.centres if axis.low is None else axis.low)
+    distinct = ~np.isclose(own[:, None], edges, 10 * SAME_EDGE, 0).any(axis=1)
+    top = axis.centres.max() if axis.high is None else axis.high.max()
+    within = own[0] * (1 - SAME_EDGE) <= edges[0] and edges[-1] <= top * (1 + SAME_EDGE)
+    finer = np.union1d(edges, own[distinct & (own > edges[0]) & (own < edges[-1])])
+    if not within or len(finer) == len(edges) or len(finer) * pixels > _MOST_FINER_VOXELS:
+        return None
+    for role, raster in maps.items():
+        serves_all = role in ("exposure", "like") or (raster.shape[0] == 1 and role != "background")
+        if not (
+            serves_all or (raster.axis and all(starmap(raster.axis.spanning, pairwise(finer))))
+        ):
+            return None
+    return finer
 
 
 def default_edges(

@@ -75,8 +75,9 @@ def grid_of_map(raster: Raster, positions: Positions) -> Grid:
     if raster.sky and raster.sky.is_celestial and (positions.sky or positions.frame):
         return Grid(raster.sky, np.full(2, 0.5), 1, shape)
     legal = np.array(positions.legal)
-    if not positions.frame and np.array_equal(legal[:, 1] - legal[:, 0], shape[::-1]):
-        return Grid(positions.sky, legal[:, 0], 1, shape)
+    for margin in (0, 0.5):  # the limits of real columns may be the centres of the outer pixels
+        if not positions.frame and np.array_equal(np.ptp(legal, axis=1) + 2 * margin, shape[::-1]):
+            return Grid(positions.sky, legal[:, 0] - margin, 1, shape)
     raise InputError(
         f"{raster.name}: events cannot be placed on its {grid_text(shape, raster.sky)} from the "
         f"columns {positions}; set pixel_size, center and width"

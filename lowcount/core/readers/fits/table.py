@@ -1,8 +1,9 @@
-"""The numeric columns of a FITS binary table, read a range of rows at a time."""
+"""The columns of a FITS binary table, read a range of rows at a time."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,56 +26,118 @@ class Column:
     name: str
     unit: str
     offset: int
-    dtype: np.dtype[np.generic]
+    form: str
+    """The letter of its TFORM."""
+    repeat: int
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(_NUMBERS.get(self.form, "u1"))
+
+    @property
+    def size(self) -> int:
+        return -(-self.repeat * _BITS[self.form] // 8)
+
+
+class Rows(NamedTuple):
+    data: bytes
+    length: int
 
 
 class Table:
     def __init__(self, hdu: Hdu) -> None:
         self.hdu, self.header, self.name = hdu, hdu.header, hdu.content.name
         self.rows, self.width = self.header.count("NAXIS2"), self.header.count("NAXIS1")
-        self.columns: list[Column] = []
+        self.fields: list[Column] = []
         offset = 0
         for n in range(1, self.header.count("TFIELDS") + 1):
             form = re.match(r"(\d*)([LXBIJKAEDCMPQ])", self.header.text(f"TFORM{n}").upper())
             if not form:
                 raise self.header.damaged(f"TFORM{n}")
-            repeat = int(form[1] or 1)
-            if repeat == 1 and form[2] in _NUMBERS:
-                name, unit = self.header.text(f"TTYPE{n}"), self.header.text(f"TUNIT{n}")
-                self.columns.append(Column(n, name, unit, offset, np.dtype(_NUMBERS[form[2]])))
-            offset += -(-repeat * _BITS[form[2]] // 8)
+            name, unit = self.header.text(f"TTYPE{n}"), self.header.text(f"TUNIT{n}")
+            self.fields.append(Column(n, name, unit, offset, form[2], int(form[1] or 1)))
+            offset += self.fields[-1].size
         if offset != self.width or self.rows * self.width > hdu.size:
             raise InputError(
                 f"{self.name}: has a damaged FITS header: the columns of HDU {hdu.index} "
                 f"take {offset} bytes, and its rows have {self.width}"
             )
+        self.columns = [c for c in self.fields if c.repeat == 1 and c.form in _NUMBERS]
+        """The fields that hold one number."""
+        self.keep: Callable[[Rows], NDArray[np.bool_]] | None = None
+        """Which rows `pieces` gives, of which there are `kept`."""
+        self.kept = self.rows
 
-    def find(self, *names: str) -> Column | None:
+    def find(self, *names: str, among: Sequence[Column] = ()) -> Column | None:
         """The first of `names` that is there. Case decides only between columns of one name."""
         for name in names:
-            alike = [column for column in self.columns if column.name.upper() == name.upper()]
+            alike = [c for c in among or self.columns if c.name.upper() == name.upper()]
             if alike:
                 return next((column for column in alike if column.name == name), alike[0])
         return None
 
+    def blocks(self, most: int | None = None) -> Iterator[Rows]:
+        step = max(1, min(most or _MOST_ROWS, PIECE // max(self.width, 1)))
+        for start in range(0, self.rows, step):
+            count = min(step, self.rows - start)
+            data = self.hdu.content.read(self.hdu.offset + start * self.width, count * self.width)
+            if len(data) < count * self.width:
+                raise InputError(f"{self.name}: was cut short while it was being read")
+            yield Rows(data, count)
+
     def pieces(self, columns: Sequence[Column]) -> Iterator[list[Values]]:
         """The scaled values of `columns`, with NaN for nulls."""
-        step = max(1, min(_MOST_ROWS, PIECE // self.width))
-        scalings = [self._scaling(column) for column in columns]
-        for start in range(0, self.rows, step):
-            rows = min(step, self.rows - start)
-            data = self.hdu.content.read(self.hdu.offset + start * self.width, rows * self.width)
-            if len(data) < rows * self.width:
-                raise InputError(f"{self.name}: was cut short while it was being read")
+        scalings = [self.scaling(column) for column in columns]
+        for rows in self.blocks():
+            kept = self.keep(rows) if self.keep else slice(None)
             with np.errstate(invalid="ignore"):  # signalling NaNs
                 piece = [
-                    scaling(np.ndarray(rows, c.dtype, data, c.offset, (self.width,))).astype(float)
-                    for c, scaling in zip(columns, scalings, strict=True)
+                    scaling(self._stored(column, rows)[kept, 0]).astype(float)
+                    for column, scaling in zip(columns, scalings, strict=True)
                 ]
             yield piece
 
-    def _scaling(self, column: Column) -> Scaling:
+    def cells(self, column: Column, rows: Rows, index: float | None) -> tuple[Any, Any]:
+        """Any column, or its element `index` from 1, and its nulls. Raises ValueError.
+
+        Whole numbers stay exact, and an array of bits is the number that they spell.
+        """
+        name, form, repeat = column.name, column.form, column.repeat
+        if form in "CMPQ" or not repeat:
+            raise ValueError(f"{name} holds no plain values")
+        if index is not None and (form == "A" or not (type(index) is int and 0 < index <= repeat)):
+            raise ValueError(f"{name} has no element {index}; they count from 1 to {repeat}")
+        stored = self._stored(column, rows)
+        if form == "A":
+            text = np.ascontiguousarray(stored).view(f"S{repeat}")[:, 0]
+            return np.strings.rstrip(np.strings.decode(text, "latin-1")), np.False_
+        if form in "XL":
+            bits = np.unpackbits(stored, axis=1)[:, :repeat] if form == "X" else stored == ord("T")
+            if index is not None or repeat == 1:
+                at = int(index or 1) - 1
+                return bits[:, at] != 0, stored[:, at] == 0 if form == "L" else np.False_
+            if repeat <= 64:
+                return bits @ (1 << np.arange(repeat, dtype=np.int64))[::-1], np.False_
+        if index is None and repeat > 1:
+            raise ValueError(f"{name} has {repeat} elements; pick one, as in {name}[1]")
+        stored, scaling = stored[:, int(index or 1) - 1], self.scaling(column)
+        if (
+            form not in "ED"
+            and scaling.scale == 1
+            and scaling.zero % 1 == 0
+            and abs(scaling.zero) < 1 << 62
+        ):
+            return stored.astype(np.int64) + int(scaling.zero), stored == scaling.blank
+        values = scaling(stored).astype(float)
+        return values, np.isnan(values)
+
+    def scaling(self, column: Column) -> Scaling:
         n, number = column.number, self.header.number
         has_null = f"TNULL{n}" in self.header and column.dtype.kind != "f"
         null = number(f"TNULL{n}") if has_null else None
         return Scaling(number(f"TSCAL{n}", 1), number(f"TZERO{n}", 0), null)
+
+    def _stored(self, column: Column, rows: Rows) -> NDArray[Any]:
+        step = column.dtype.itemsize
+        shape = (rows.length, column.size // step)
+        return np.ndarray(shape, column.dtype, rows.data, column.offset, (self.width, step))

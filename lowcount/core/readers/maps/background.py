@@ -19,7 +19,7 @@ from lowcount.core.readers.maps.units import (
 )
 
 ROLE = "background"
-_FAINT = 10  # a background of under one part in this many of the counts is doubted
+_FAINT = 20  # a background of under one part in this many of the counts is doubted
 _EXCESS = 0.02  # and so is one that exceeds them by this share, and by 5 standard deviations
 _WANTED = "expected counts in each pixel of each channel"
 

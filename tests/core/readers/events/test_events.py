@@ -247,3 +247,58 @@ def test_an_image_survives_a_cut_in_the_events_after_it(path):
             assert "truncated" in read(path).why
         else:
             assert "truncated" in refusal(path)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"PI": (np.int32([276, 423]), "ADU"), "SIGNAL": (np.array([1.5, 3.5]), "keV")},
+        {"PI": (np.array([1.5, 3.5]), "keV")},
+        {"PI": (np.int32([276, 423]), "adu"), "ENERGY": (np.array([1500.0, 3500]), "eV")},
+        {"PI": (np.int32([1500, 3500]), "eV")},
+    ],
+)
+def test_a_stated_energy_goes_before_the_missions_rule(path, extra):
+    write(path, pixel_events([1, 1], [1, 1], extra=extra, TELESCOP="eROSITA"))
+    assert read(path, energy_edges="0,1,2,3,4").counts.ravel().tolist() == [0, 1, 0, 1]
+
+
+def test_raw_pulse_heights_are_no_energies(path):
+    write(path, pixel_events([1], [1], extra={"PI": (np.int32([276]), "ADU")}, TELESCOP="eROSITA"))
+    assert "PI is in ADU" in refusal(path, energy_edges="0.5,2")
+
+
+def test_only_limits_of_whole_numbers_are_widened(path, tmp_path):
+    limits = {"TLMIN1": 0.5, "TLMAX1": 10.5, "TLMIN2": 0.5, "TLMAX2": 8.5}
+    write(path, pixel_events([0.2, 0.6, 10.4, 10.8], [1.0] * 4, **limits))
+    np.save(tmp_path / "map.npy", np.ones((8, 10)))
+    found = read(path, exposure=tmp_path / "map.npy")
+    assert found.left_out == {"with a null or illegal position": 2}
+    assert np.flatnonzero(found.counts).tolist() == [0, 9]
+
+
+def test_pixels_as_the_unit_of_a_columns_wcs(path):
+    found = read(write(path, pixel_events(X + 1, Y + 1, TCUNI1="pixels", TCUNI2="pixels")))
+    assert same_sky(found.sky, WCS(SKY), (2, 3), (2, 3))
+
+
+@pytest.mark.parametrize(
+    ("cards", "warned"),
+    [
+        ({"TELESCOP": "SWIFT", "DATAMODE": "WINDOWED"}, True),
+        ({"TELESCOP": "XMM", "DATAMODE": "TIMING"}, True),
+        ({"TELESCOP": "CHANDRA", "READMODE": "CONTINUOUS"}, True),
+        ({"TELESCOP": "SWIFT", "DATAMODE": "PHOTON"}, False),
+    ],
+)
+def test_a_one_dimensional_mode_is_warned_of(path, cards, warned):
+    for hdu in (pixel_events(X, Y, **cards), image(CUBE[0], **cards)):
+        assert ("one-dimensional" in read(write(path, hdu)).why) == warned
+
+
+def test_a_wide_bin_of_events_has_the_flux_of_its_parts(path, save):
+    extra = {"ENERGY": (np.repeat([1.5, 3], 20), "keV")}
+    write(path, pixel_events([1] * 40, [1] * 40, extra=extra))
+    exposure = save(image(np.array([1.0, 10])[:, None, None] * np.ones((8, 10))), bounds(EDGES[:3]))
+    found = read(path, exposure=exposure, energy_edges="1,4")
+    assert found.counts[:, 0, 0] / found.exposure[:, 0, 0] == pytest.approx([22])
