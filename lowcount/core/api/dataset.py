@@ -52,7 +52,7 @@ def read(
     Parameters
     ----------
     path
-        A path or URL of a FITS, `.npy`, `.npz`, `.mat` or Zarr input.
+        A path or URL of a FITS, NumPy, MATLAB, TIFF, HDF5, netCDF or Zarr input.
     exposure, background
         Files of maps, on any grid. The background is in counts, or a rate that states its unit.
     mask, exclude

@@ -1,7 +1,6 @@
 """The bytes of an input: fetched, hashed, and expanded no further than its headers ask."""
 
 import errno
-import gzip
 import hashlib
 import logging
 import math
@@ -22,7 +21,6 @@ from lowcount.core.base.places import Location, Place
 from lowcount.core.readers.options import ReadOptions
 
 PIECE = 1 << 22  # bytes handled at a time
-_GZIP = b"\x1f\x8b"
 _MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE)
 
 log = logging.getLogger(__name__)
@@ -126,7 +124,7 @@ class Content:
         """What messages call it: the user's location, without secrets."""
         self.reading = reading
         self.path = path or reading.scratch()
-        self._stream, self._is_packed = stream, stream is not None
+        self._stream = stream
         self._size = self.path.stat().st_size
 
     def reach(self, stop: int) -> int:
@@ -162,10 +160,9 @@ class Content:
             file.seek(start)
             return file.read(size)
 
-    def require_plain(self) -> None:
-        """For a format whose headers cannot be followed in order, to bound the expansion."""
-        if self._is_packed:
-            raise InputError(f"{self.name}: is an archive within gzip; run gunzip on it first")
+    def expand(self) -> None:
+        """Make all of it readable, for a format whose headers cannot be followed in order."""
+        self.reach(self.reading.options.max_bytes + 1)
 
 
 class Inflated:
@@ -224,8 +221,6 @@ def fetch(place: Place, reading: Reading) -> tuple[Content, str, int]:
             if copy:
                 copy.write(piece)
     content = Content(name, reading, path)
-    if content.read(0, 2) == _GZIP:
-        content = Content(name, reading, stream=reading.cleanup.enter_context(gzip.GzipFile(path)))
     if not content.reach(1):
         raise InputError(f"{name}: is empty; fetch or write it again")
     return content, digest.hexdigest(), size

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from posixpath import dirname
 from typing import Any
 
 from numpy.typing import NDArray
@@ -22,8 +23,9 @@ from lowcount.core.readers.regions.drawing import region_map
 from lowcount.core.readers.source import Input, Source
 
 MAPS = ("exposure", "background", "mask")
-_SUFFIX = re.compile(  # with compressions that are not read, so that a survey reports such files
-    r"\.((fits?|fts|evt|img|expmap|bkgmap|ftz|fz|npy|npz|mat)(\.(gz|fz|bz2|xz|z))?|zarr/*)$",
+_SUFFIX = re.compile(  # with a compression that is not read, so that a survey reports such files
+    r"\.((fits?|fts|evt|img|expmap|bkgmap|ftz|fz|npy|npz|mat|tiff?|h5|hdf5?|nxs?|nc|hspy)"
+    r"(\.(gz|fz|bz2|xz|zip|z))?|zip|zarr/*)$",
     re.IGNORECASE,
 )
 _BRACKETS = re.compile(r"\[((?:[^\[\]]|\[[^\[\]]*\])+)\]")
@@ -132,7 +134,8 @@ def _open_file(place: Place, role: str, reading: Reading, asked: str | None = No
 def _companion(main: _File, role: str, reading: Reading) -> Member | None:
     """The map that a dataset holds beside its counts."""
     for member in main.members:
-        if member is not main.chosen and member.shape and member.answers_to(ROLE_NAMES[role]):
+        beside = member is not main.chosen and dirname(member.label) == dirname(main.chosen.label)
+        if beside and member.shape and member.answers_to(ROLE_NAMES[role]):
             if member.rank and main.chosen.answers_to(ROLE_NAMES[COUNTS]):
                 reading.decide(
                     f"Took the {role} from {member.note or member.label} of the same file."

@@ -1,16 +1,21 @@
 """Damaged, cut and oversized files: a short refusal or the right numbers, and nothing else."""
 
+import bz2
 import gzip
 import io
+import lzma
 import struct
 import tempfile
 import tracemalloc
 import zipfile
 import zlib
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
+import xarray as xr
 from astropy.io import fits
 
 from lowcount.core.base.errors import InputError
@@ -30,6 +35,7 @@ from tests.core.readers.samples import (
 
 CUBE = photons() + 1
 KINDS = ["fits", "gzip", "tiles", "events", "npy", "npz", "mat", "packed mat"]
+KINDS += ["bz2", "xz", "zip", "mat 4", "tiff", "hdf5", "netcdf"]
 
 
 def sample(kind, path, checksum=False):
@@ -44,8 +50,22 @@ def sample(kind, path, checksum=False):
         channel, y, x = (np.repeat(index.ravel(), CUBE.ravel()) for index in np.indices(CUBE.shape))
         hdu = pixel_events(x + 1, y + 1, extra={"ENERGY": (EDGES[channel], "keV")})
         return write(path, hdu, checksum=checksum).read_bytes()
+    if kind in ("bz2", "xz"):
+        return {"bz2": bz2, "xz": lzma}[kind].compress(sample("fits", path, checksum))
+    if kind == "netcdf":
+        return bytes(xr.Dataset({"a": (("c", "y", "x"), CUBE)}).to_netcdf(engine="scipy"))
     file = io.BytesIO()
-    if "mat" in kind:
+    if kind == "zip":
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("a.fits", sample("fits", path, checksum))
+    elif kind == "tiff":
+        tifffile.imwrite(file, CUBE, photometric="minisblack", compression="zlib", metadata=None)
+    elif kind == "hdf5":
+        with h5py.File(file, "w") as root:
+            root["a"] = CUBE
+    elif kind == "mat 4":
+        scipy.io.savemat(file, {"a": CUBE.sum(axis=0)}, format="4")
+    elif "mat" in kind:
         scipy.io.savemat(file, {"a": np.moveaxis(CUBE, 0, -1)}, do_compression=kind != "mat")
     else:
         (np.save if kind == "npy" else np.savez_compressed)(file, CUBE)
@@ -91,7 +111,15 @@ def test_a_cut_file_is_never_read(path, kind):
         assert outcome(path, data[:size]) is None, size
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["mat 4", "tiff", "netcdf", "hdf5"])
+def test_a_changed_byte_without_checksums_gives_no_traceback(path, kind):
+    data, rng = sample(kind, path), np.random.default_rng(1)
+    places = np.flatnonzero(np.frombuffer(data, np.uint8))
+    changed = (data[:at] + rng.bytes(1) + data[at + 1 :] for at in rng.choice(places, 100))
+    assert None in [outcome(path, damaged) for damaged in changed]
+
+
+@pytest.mark.parametrize("kind", KINDS[:-4])
 def test_a_changed_byte_never_changes_the_counts_unnoticed(path, kind):
     """Anywhere in a file with checksums, and in the header of one without."""
     data = sample(kind, path, checksum=True)
@@ -183,6 +211,12 @@ def test_bombs_are_not_expanded(path, tmp_path, monkeypatch):
     ]:
         path.write_bytes(gzip.compress(start) + rest)
         assert cause in refusal(path)
+    for module in (bz2, lzma):
+        path.write_bytes(module.compress(cube) + module.compress(bytes(1 << 22)) * 9999)
+        assert "goes on past" in refusal(path)
+    for kind in ("tiff", "hdf5", "zip"):
+        path.write_bytes(gzip.compress(sample(kind, path)) + zeros)
+        assert "raise max_bytes" in refusal(path, max_bytes=1 << 27)
     path.write_bytes(matlab[:128] + struct.pack("<II", 15, len(packed)) + packed)
     assert peak_memory(lambda: refusal(path)) < 1 << 23
     assert list(tmp_path.iterdir()) == [path]

@@ -92,4 +92,5 @@ def test_bad_options_are_named(values):
 
 def test_recognised_names():
     assert all(map(recognised, ["a.FITS", "a.evt.gz", "a.fits.fz", "P1.FTZ", "a.zarr/", "d/a.mat"]))
+    assert all(map(recognised, ["a.fits.xz", "a.zip", "a.TIF", "a.h5", "a.nxs", "a.nc", "a.hspy"]))
     assert not any(map(recognised, ["a.txt", "a.fits.md5", "d/._a.fits", "a.tar.gz", "fits"]))

@@ -13,8 +13,9 @@ import numpy as np
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Content, Inflated, decoding
+from lowcount.core.readers.formats import hdf5_storage
 from lowcount.core.readers.grid.raster import Member, Raster, plain_raster, shape_text
-from lowcount.core.readers.raw import Decoded, RawArray, most_packed
+from lowcount.core.readers.raw import RawArray
 
 HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -90,7 +91,7 @@ def _variable(content: Content, order: str, start: int = 0) -> Member:
     _, data, size, at = element(at)
     label = head[data : data + size].decode("latin-1")
     if flags & 0xFF not in _NUMERIC_CLASSES or flags & _COMPLEX:
-        return _unreadable(content.name, label)
+        return unreadable(content.name, label)
     kind, data, size, end = element(at)
     dtype = np.dtype(order + _TYPES[kind])
 
@@ -105,14 +106,13 @@ def _variable(content: Content, order: str, start: int = 0) -> Member:
         stored = RawArray(content.name, content.path, start + data, dtype, shape[::-1])
         return plain_raster(content.name, stored, content.reading, channel, fortran=True, usual=-1)
 
-    return Member(label, shape, load, rank=_rank(shape))
+    return Member(label, shape, load, rank=rank_of(shape))
 
 
 def _hdf5_members(content: Content) -> list[Member]:
     import h5py
 
-    content.require_plain()
-    file = content.reading.cleanup.enter_context(h5py.File(content.path, "r", locking=False))
+    file = hdf5_storage.open_file(content)
     members = []
     for label in file:
         # Links and external storage could reach into other files of this machine.
@@ -126,30 +126,23 @@ def _hdf5_members(content: Content) -> list[Member]:
             and item.attrs.get("MATLAB_class") not in (b"char", "char")
         ):
             load = partial(_load_hdf5, content, item)
-            members.append(Member(label, item.shape[::-1], load, rank=_rank(item.shape)))
+            members.append(Member(label, item.shape[::-1], load, rank=rank_of(item.shape)))
         else:
-            members.append(_unreadable(content.name, label))
+            members.append(unreadable(content.name, label))
     return members
 
 
 def _load_hdf5(content: Content, item: Any, channel: int | None) -> Raster:
-    with decoding(content.name, "MATLAB data"):
-        chunks = item.chunks or (1,) * item.ndim
-        if item.chunks:
-            count = item.id.get_num_chunks()
-            size = count * math.prod(chunks) * item.dtype.itemsize
-            if item.id.get_storage_size() > most_packed(size, count):
-                raise ValueError("its chunks expand past their size")
-        stored = Decoded(content.name, "MATLAB data", item, item.shape, item.dtype, chunks)
+    stored = hdf5_storage.stored(content, item, "MATLAB data")
     return plain_raster(content.name, stored, content.reading, channel, fortran=True, usual=-1)
 
 
-def _rank(shape: tuple[int, ...]) -> int:
+def rank_of(shape: tuple[int, ...]) -> int:
     """MATLAB gives scalars and vectors two axes as well, so true images go before them."""
     return 0 if math.prod(shape) < 2 else 1 + (sum(size > 1 for size in shape) >= 2)
 
 
-def _unreadable(name: str, label: str) -> Member:
+def unreadable(name: str, label: str) -> Member:
     def refuse(_: int | None) -> Raster:
         raise InputError(f"{name}: {label} is not a full real array; save it as one")
 

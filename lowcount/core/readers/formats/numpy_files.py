@@ -2,7 +2,6 @@
 
 import io
 import math
-import zipfile
 from functools import partial
 from typing import Any
 
@@ -10,12 +9,12 @@ import numpy as np
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Content, decoding
+from lowcount.core.readers.formats.compression import open_archive
 from lowcount.core.readers.grid.raster import Member, Raster, plain_raster, shape_text
 from lowcount.core.readers.raw import RawArray
 from lowcount.core.readers.values import require_numbers
 
 NPY_MAGIC = b"\x93NUMPY"
-NPZ_MAGIC = b"PK"
 _LONGEST_HEADER = 1 << 14  # NumPy itself refuses more than 10,000 bytes
 
 
@@ -26,9 +25,8 @@ def npy_members(content: Content) -> list[Member]:
 
 def npz_members(content: Content) -> list[Member]:
     reading, members = content.reading, []
-    content.require_plain()
     with decoding(content.name, ".npz"):
-        archive = reading.cleanup.enter_context(zipfile.ZipFile(content.path))
+        archive = open_archive(content)
         entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
         reading.limit(content.name, "max_header_bytes", 1024 * len(entries), "bytes of headers")
         for entry in entries:

@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import math
 import struct
 from functools import partial
 from typing import Any
@@ -11,21 +10,15 @@ from typing import Any
 import numpy as np
 import zarr
 
-from lowcount.core.base.dimensions import CHANNEL_NAMES, X_NAMES, Y_NAMES
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import CLAIM, FORMAT, ROOT
 from lowcount.core.readers.files import Reading, decoding
 from lowcount.core.readers.fits.header import Header
-from lowcount.core.readers.fits.wcs import image_sky, image_systems
-from lowcount.core.readers.formats.cf import decoder
+from lowcount.core.readers.formats.variables import Group, Variable
 from lowcount.core.readers.formats.wcs_digest import digested_cards
 from lowcount.core.readers.formats.zarr_chunks import checked, open_root
-from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
-from lowcount.core.readers.grid.raster import Member, Raster, cube_axes
-from lowcount.core.readers.grid.systems import Systems
-from lowcount.core.readers.instruments import kev_per
-from lowcount.core.readers.raw import Decoded, as_cube
+from lowcount.core.readers.grid.raster import Member, Raster
 
 _DOCUMENTS = (ROOT, ".zmetadata", ".zgroup", ".zarray", ".zattrs")
 
@@ -72,95 +65,27 @@ class ZarrInput:
         return self._digest.hexdigest(), self._size
 
     def _load(self, array: Any, channel: int | None) -> Raster:
-        stored = self._stored(array)
-        dimensions = _dimensions(array)
-        x, y = (
-            [axis for axis, name in enumerate(dimensions) if name.lower() in names]
-            for names in (X_NAMES, Y_NAMES)
-        )
-        if channel is None and len(x) == len(y) == 1 and array.ndim <= 3 and all(array.shape):
-            axes = (next(iter({*range(array.ndim)} - {*x, *y}), None), y[0], x[0])
-        else:
-            named = [i for i, name in enumerate(dimensions) if name.lower() in CHANNEL_NAMES]
-            if channel is None and named and array.ndim > 2:
-                channel = named[0]
-            axes = cube_axes(self.name, array.shape, channel)
-        cube = as_cube(self.name, stored, axes, self.reading)
         with decoding(self.name, "Zarr"):
-            unit, header = array.attrs.get("units"), self._header()
-            sky = image_sky(header) if header else None
-            raster = Raster(
-                self.name,
-                cube,
-                _decoder(array),
-                sky and sky.across(cube.shape[2]),
-                self._axis(array, dimensions[axes[0]])
-                if dimensions and axes[0] is not None
-                else None,
-                unit if isinstance(unit, str) else None,
-                self._keywords(),
-                systems=image_systems(header, (1, 2), self.reading.warn) if header else Systems(),
-            )
-        self._record(raster)
+            variable = self._variable(array)
+            coordinates = {
+                label: self._variable(other)
+                for label, other in self._arrays.items()
+                if other.ndim == 1 and other.dtype.kind in "uif"
+            }
+        group = Group(self.name, "Zarr", self._attributes, coordinates, self.reading)
+        raster = group.raster(variable, channel)
+        self._record(raster, group.header())
         return raster
 
-    def _stored(self, array: Any) -> Decoded:
+    def _variable(self, array: Any) -> Variable:
         # lowcount stores every chunk, and a lost one would read as a sky without photons.
-        return checked(self.name, array, complete=self._is_our_store)
+        opened = partial(checked, self.name, array, complete=self._is_our_store)
+        return Variable(array.shape, _dimensions(array), _attributes(array), opened)
 
-    def _header(self) -> Header | None:
-        text = self._attributes.get("wcs")
-        if text and not isinstance(text, str):
-            raise InputError(f"{self.name}: its attribute wcs is not the text of a FITS header")
-        return Header.from_text(self.name, text) if text else None
-
-    def _keywords(self) -> dict[str, str | int | float]:
-        keywords = self._attributes.get("keywords") or {}
-        if isinstance(keywords, str) and keywords.startswith("{"):
-            keywords = json.loads(keywords)
-        if not isinstance(keywords, dict):  # in CF, the attribute is a list of subjects
-            return {}
-        return {
-            key: value
-            for key, value in keywords.items()
-            if isinstance(value, str) or (type(value) in (int, float) and math.isfinite(value))
-        }
-
-    def _axis(self, array: Any, dimension: str) -> Axis | None:
-        size = array.shape[_dimensions(array).index(dimension)]
-        along = {
-            label: other
-            for label, other in self._arrays.items()
-            if _dimensions(other) == [dimension]
-            and other.shape == (size,)
-            and other.dtype.kind in "uif"
-        }
-
-        def values(label: str, in_kev: bool = False) -> Values:
-            stored, unit = self._stored(along[label]), str(along[label].attrs.get("units", "keV"))
-            if (factor := kev_per(unit, {}) if in_kev else 1) is None:
-                raise InputError(f"{self.name}: the unit {unit!r} of {label} is not an energy")
-            return _decoder(along[label])(stored[(slice(0, size),)]).astype(float) * factor
-
-        centres = values(ENERGY, True) if ENERGY in along else None
-        if {"energy_min", "energy_max"} <= along.keys():
-            bounds = values("energy_min", True), values("energy_max", True)
-            return Axis.energy(*bounds, centres).checked(self.name)
-        if centres is not None:
-            return Axis(ENERGY, "keV", centres).checked(self.name)
-        listed = f"{self._attributes.get('coordinates', '')} {array.attrs.get('coordinates', '')}"
-        for label in (dimension, *sorted(listed.split(), key=len)):
-            if label in along and label != "channel":
-                ends = [f"{label}_min", f"{label}_max"]
-                parts = map(values, [label, *ends] if set(ends) <= along.keys() else [label])
-                unit = along[label].attrs.get("units")
-                return Axis.other(label, unit and str(unit), *parts).checked(self.name)
-        return None
-
-    def _record(self, raster: Raster) -> None:
+    def _record(self, raster: Raster, header: Header | None) -> None:
         facts = [
             raster.shape,
-            digested_cards(header) if (header := self._header()) else None,
+            digested_cards(header) if header else None,
             raster.axis and raster.axis.coordinates(),
             raster.unit,
             raster.keywords,
@@ -181,11 +106,11 @@ def _dimensions(array: Any) -> list[str]:
     )
 
 
-def _decoder(array: Any) -> Any:
+def _attributes(array: Any) -> dict[str, Any]:
     attributes = dict(array.attrs)
     if isinstance(blank := attributes.get("_FillValue"), str):  # the Base64 of a float's bytes
         (attributes["_FillValue"],) = struct.unpack("<d", base64.b64decode(blank))
     # In format 2 xarray uses Zarr's own fill value. Zarr's default of 0 is a count all the same.
     if "_ARRAY_DIMENSIONS" in attributes and array.dtype.kind != "b" and array.fill_value:
         attributes.setdefault("_FillValue", array.fill_value)
-    return decoder(attributes, array.dtype)
+    return attributes

@@ -1,0 +1,69 @@
+"""What a gzip, bzip2, xz or zip file holds, expanded only as far as it is read."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Content, decoding
+
+ZIP_MAGIC = b"PK"
+_STREAMS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": lambda stream: gzip.GzipFile(fileobj=stream),
+    b"BZh": bz2.BZ2File,
+    b"\xfd7zXZ\0": lzma.LZMAFile,
+}
+_MOST_LAYERS = 2  # a .fits.gz in a .zip
+
+
+def unpacked(content: Content) -> Content:
+    """The one file within `content`, or itself if it is not compressed or is an .npz."""
+    name, reading = content.name, content.reading
+    for _ in range(_MOST_LAYERS):
+        head = content.read(0, 8)
+        if opener := next((own for magic, own in _STREAMS.items() if head.startswith(magic)), None):
+            stream = opener(_InOrder(content))
+        elif not (head.startswith(ZIP_MAGIC) and (stream := _only_file(content))):
+            break
+        content = Content(name, reading, stream=reading.cleanup.enter_context(stream))
+        if not content.reach(1):
+            raise InputError(f"{name}: is empty; fetch or write it again")
+    return content
+
+
+def open_archive(content: Content) -> zipfile.ZipFile:
+    content.expand()
+    archive = content.reading.cleanup.enter_context(zipfile.ZipFile(content.path))
+    # With any other method, zipfile expands a piece of any size at once.
+    if {e.compress_type for e in archive.infolist()} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise InputError(f"{content.name}: is not packed with deflate, so unzip it first")
+    return archive
+
+
+def _only_file(content: Content) -> Any:
+    with decoding(content.name, "zip"):
+        archive = open_archive(content)
+        files = [
+            entry.filename
+            for entry in archive.infolist()  # without what macOS adds
+            if not (entry.is_dir() or entry.filename.rpartition("/")[2].startswith(("._", ".DS_")))
+        ]
+        if any(file.endswith(".npy") for file in files):
+            return None
+        if len(files) != 1:
+            listed = ", ".join(files[:5])[:200] + ", …" * (len(files) > 5)
+            raise InputError(f"{content.name}: holds {len(files)} files ({listed}); unzip it first")
+        return archive.open(files[0])
+
+
+class _InOrder:
+    def __init__(self, content: Content) -> None:
+        self._content, self._at = content, 0
+
+    def read(self, size: int, /) -> bytes:
+        piece = self._content.read(self._at, size)
+        self._at += len(piece)
+        return piece

@@ -1,0 +1,193 @@
+"""HDF5 files: plain ones, and those in the layouts of NeXus, netCDF-4 and HyperSpy."""
+
+import posixpath
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NoReturn
+
+import h5py
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Content, decoding
+from lowcount.core.readers.formats.hdf5_storage import open_file, stored
+from lowcount.core.readers.formats.variables import Group, Variable, plain
+from lowcount.core.readers.grid.axis import ENERGY, Values
+from lowcount.core.readers.grid.raster import Member, Raster, without_gaps
+from lowcount.core.readers.instruments import kev_per
+from lowcount.core.readers.raw import Decoded
+
+KIND = "HDF5"
+# What a layout names as its data goes before any other array.
+_ANY, _SIGNAL, _DEFAULT = 1, 2, 3
+_OBJECT_BYTES = 256  # what each name counts for towards the limit on headers
+_USED = re.compile(
+    r"NX_class|signal|axes|default|interpretation|name|navigate|offset|scale|units|wcs|keywords|"
+    r"coordinates|scale_factor|add_offset|missing_value|_FillValue|_Unsigned"
+)
+
+
+def hdf5_members(content: Content) -> list[Member]:
+    with decoding(content.name, KIND):
+        return _File(content).members()
+
+
+class _File:
+    def __init__(self, content: Content) -> None:
+        self.content, self.name = content, content.name
+        self.objects: dict[str, Any] = {"": open_file(content)}
+        """By path. An object with several names is here under each."""
+        self.elsewhere: dict[str, str] = {}
+        """The file that each external link leads to. None is followed."""
+        groups, seen = [""], {self.objects[""].id}
+        soft: dict[str, str] = {}
+        for folder in groups:
+            for key in (group := self.objects[folder]):
+                path, link = posixpath.join(folder, key), group.get(key, getlink=True)
+                size = _OBJECT_BYTES * (len(self.objects) + len(soft) + len(self.elsewhere))
+                content.reading.limit(self.name, "max_header_bytes", size, "bytes of headers")
+                if isinstance(link, h5py.ExternalLink):
+                    self.elsewhere[path] = link.filename
+                elif isinstance(link, h5py.SoftLink):
+                    soft[path] = posixpath.normpath(posixpath.join("/", folder, link.path))[1:]
+                else:
+                    self.objects[path] = item = group[key]
+                    if isinstance(item, h5py.Group) and item.id not in seen:
+                        seen.add(item.id)
+                        groups.append(path)
+        self.objects |= {path: self.objects[to] for path, to in soft.items() if to in self.objects}
+
+    def members(self) -> list[Member]:
+        names: dict[Any, list[str]] = {}
+        for path, item in self.objects.items():
+            if _is_numeric(item) and item.ndim >= 2:
+                names.setdefault(item.id, []).append(path)
+        members = []
+        for paths in names.values():
+            path = max(paths, key=self._rank)
+            aliases = (*paths, *(f"/{own}" for own in paths), posixpath.basename(path))
+            load, shape = partial(self._load, path), self.objects[path].shape
+            members.append(Member(path, shape, load, aliases, self._rank(path)))
+        for path, file in self.elsewhere.items():
+            # A detector's master file, whose own arrays are only its masks and corrections.
+            in_data = self._about(posixpath.dirname(path)).get("NX_class") == "NXdata"
+            if in_data and not any(member.rank > _ANY for member in members):
+                refuse = partial(self._refuse_link, path, file)
+                members.append(Member(path, (), refuse, rank=_SIGNAL, note="in another file"))
+        return members
+
+    def _refuse_link(self, path: str, file: str, _: int | None) -> NoReturn:
+        raise InputError(f"{self.name}: {path} is kept in {file[:80]}; give that file")
+
+    def _about(self, path: str) -> dict[str, Any]:
+        attributes = self.objects[path].attrs
+        return {key: plain(attributes[key]) for key in attributes if _USED.fullmatch(str(key))}
+
+    def _rank(self, path: str) -> int:
+        folder, key = posixpath.split(path)
+        if self._about(folder).get("signal") == key or self._about(path).get("signal") in (1, "1"):
+            default = ""
+            while (
+                isinstance(step := self._about(default).get("default"), str) and default != folder
+            ):
+                if (inner := posixpath.join(default, step)) not in self.objects or inner == default:
+                    break
+                default = inner
+            return _DEFAULT if default == folder else _SIGNAL
+        if path == "exchange/data" or (key == "data" and f"{folder}/axis-0" in self.objects):
+            return _SIGNAL  # Data Exchange; HyperSpy
+        return (
+            _SIGNAL if key == "data" and self._about(folder).get("NX_class") == "NXdata" else _ANY
+        )
+
+    def _load(self, path: str, channel: int | None) -> Raster:
+        folder, item = posixpath.dirname(path), self.objects[path]
+        with decoding(self.name, KIND):
+            self.content.reading.limit_claim(self.name, item.shape)
+            about = self._about(path)
+            coordinates = {
+                posixpath.basename(own): self._variable(own, self._dimensions(own))
+                for own, other in self.objects.items()
+                if posixpath.dirname(own) == folder and _is_numeric(other) and other.ndim == 1
+            }
+            if f"{folder}/axis-0" in self.objects:
+                dimensions, usual = self._hyperspy_axes(folder, item.shape, coordinates)
+            else:
+                dimensions = self._nexus_axes(path, coordinates) or self._dimensions(path)
+                usual = {"spectrum": -1, "image": 0}.get(str(about.get("interpretation")))
+            dimensions = _with_energy(dimensions, item.shape, coordinates)
+            if channel is None and item.ndim == 3 and ENERGY not in dimensions:
+                channel = usual
+            shared = self._about("") | self._about(folder)
+        group = Group(self.name, KIND, shared, coordinates, self.content.reading)
+        return without_gaps(group.raster(self._variable(path, dimensions), channel))
+
+    def _variable(self, path: str, dimensions: list[str]) -> Variable:
+        item = self.objects[path]
+        opened = partial(stored, self.content, item, KIND)
+        return Variable(item.shape, dimensions, self._about(path), opened)
+
+    def _dimensions(self, path: str) -> list[str]:
+        """From HDF5's dimension scales, which netCDF-4 uses, or from its labels."""
+        item = self.objects[path]
+        if item.is_scale:
+            return [posixpath.basename(path)]
+        names = [posixpath.basename(own[0].name) if len(own) else own.label for own in item.dims]
+        return [name or f"axis {at}" for at, name in enumerate(names)]
+
+    def _nexus_axes(self, path: str, coordinates: dict[str, Variable]) -> list[str]:
+        named = self._about(posixpath.dirname(path)).get("axes") or self._about(path).get("axes")
+        names = re.split(r"\s*[:,]\s*", named) if isinstance(named, str) else named
+        if not isinstance(names, list) or len(names) != self.objects[path].ndim:
+            return []
+        for name in coordinates.keys() & set(names):
+            coordinates[name] = replace(coordinates[name], dimensions=[name])
+        return [str(name) for name in names]
+
+    def _hyperspy_axes(
+        self, folder: str, shape: tuple[int, ...], coordinates: dict[str, Variable]
+    ) -> tuple[list[str], int | None]:
+        """Their names, and the channels': the one axis of a spectrum, or of a stack of images."""
+        axes = [self._about(f"{folder}/axis-{at}") for at in range(len(shape))]
+        names = [str(axis.get("name", "_None_")) for axis in axes]
+        for at, (axis, size) in enumerate(zip(axes, shape, strict=True)):
+            names[at] = f"axis {at}" if names[at] == "_None_" else names[at]
+            if "scale" in axis and size <= self.content.reading.options.max_channels:
+                values = float(axis.get("offset", 0)) + float(axis["scale"]) * np.arange(size)
+                units = {"units": unit} if (unit := axis.get("units", "_None_")) != "_None_" else {}
+                coordinates[names[at]] = _coordinate(names[at], values, units)
+        kinds = [bool(axis.get("navigate")) for axis in axes]
+        return names, next((at for at, kind in enumerate(kinds) if kinds.count(kind) == 1), None)
+
+
+def _is_numeric(item: Any) -> bool:
+    return isinstance(item, h5py.Dataset) and item.shape is not None and item.dtype.kind in "buif"
+
+
+def _coordinate(dimension: str, values: Values, attributes: Mapping[str, Any]) -> Variable:
+    held = Decoded("", KIND, values, values.shape, values.dtype, (1,))
+    return Variable(values.shape, [dimension], attributes, lambda: held)
+
+
+def _with_energy(
+    dimensions: list[str], shape: tuple[int, ...], coordinates: dict[str, Variable]
+) -> list[str]:
+    """Give the usual names to an axis that has a unit of energy, and to the edges of its bins."""
+    for at, name in enumerate(dimensions):
+        own = coordinates.get(name)
+        if not own or own.shape[0] - shape[at] not in (0, 1) or shape[at] > 1 << 24:
+            continue
+        if kev_per(str(own.attributes.get("units", "")), {}) and len(shape) > 2:
+            values, units = own.values(), {"units": own.attributes["units"]}
+            # A loss of energy, or a detector's channels from below 0, stay an axis of their own.
+            label = ENERGY if values.min() >= 0 else name.title()
+            parts = {label: values}
+            if len(values) > shape[at]:
+                low, high = values[:-1], values[1:]
+                parts = {label: (low + high) / 2, f"{label}_min": low, f"{label}_max": high}
+            del coordinates[name]
+            coordinates |= {key: _coordinate(label, part, units) for key, part in parts.items()}
+            return [*dimensions[:at], label, *dimensions[at + 1 :]]
+    return dimensions

@@ -1,0 +1,41 @@
+"""netCDF's classic format, which xarray writes where no HDF5 library for it is installed."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+from lowcount.core.readers.files import Content, decoding
+from lowcount.core.readers.formats.variables import Group, Variable, plain
+from lowcount.core.readers.grid.raster import Member
+from lowcount.core.readers.raw import Decoded
+
+KIND = "netCDF"
+
+
+def netcdf_members(content: Content) -> list[Member]:
+    import xarray
+
+    name, reading = content.name, content.reading
+    content.expand()
+    with decoding(name, KIND), warnings.catch_warnings(action="ignore"):
+        dataset = xarray.open_dataset(content.path, engine="scipy", decode_cf=False, cache=False)
+    reading.cleanup.enter_context(dataset)
+
+    def variable(own: Any) -> Variable:
+        stored = Decoded(name, KIND, own, own.shape, own.dtype, (1,) * own.ndim)
+        attributes = {key: plain(value) for key, value in own.attrs.items()}
+        return Variable(own.shape, own.dims, attributes, lambda: stored)
+
+    variables = {
+        str(label): variable(own)
+        for label, own in dataset.variables.items()
+        if own.dtype.kind in "buif"
+    }
+    attributes = {key: plain(value) for key, value in dataset.attrs.items()}
+    coordinates = {label: own for label, own in variables.items() if len(own.shape) == 1}
+    group = Group(name, KIND, attributes, coordinates, reading)
+    return [
+        Member(label, own.shape, partial(group.raster, own))
+        for label, own in variables.items()
+        if len(own.shape) >= 2
+    ]

@@ -1,0 +1,122 @@
+"""TIFF images and stacks, also those of ImageJ and OME, decoded a page at a time."""
+
+import logging
+import math
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Content, decoding
+from lowcount.core.readers.grid.raster import Member, Raster, plain_raster, without_gaps
+from lowcount.core.readers.raw import LARGEST_CHUNK, RawArray, most_packed
+from lowcount.core.readers.values import require_numbers
+
+KIND = "TIFF"
+_PAGE_BYTES = 128  # what each page counts for towards the limit on headers
+# Layouts that would have tifffile open the files beside this one. Their pages are read in order.
+_SINGLE_FILE: dict[str, Any] = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
+_LOSSY = ("JPEG", "OJPEG", "ALT_JPEG", "JPEG_LOSSY", "JPEG_2000_LOSSY")
+
+
+def tiff_members(content: Content) -> list[Member]:
+    name, reading = content.name, content.reading
+    content.expand()
+    with _strictly(content):
+        file = reading.cleanup.enter_context(tifffile.TiffFile(content.path, **_SINGLE_FILE))
+        reading.limit(name, "max_header_bytes", _PAGE_BYTES * len(file.pages), "bytes of headers")
+        series = [own for own in file.series if not own.keyframe.is_reduced]
+        # A program that appends each frame as it comes leaves one series for each.
+        if len({(own.shape, own.dtype) for own in series}) == 1 and len(series[0]) == 1 < len(
+            series
+        ):
+            shape = (len(series), *series[0].shape)
+            return [Member("0", shape, partial(_load, content, series, shape))]
+        return [
+            Member(str(at), own.shape, partial(_load, content, [own], own.shape))
+            for at, own in enumerate(series)
+        ]
+
+
+def _load(
+    content: Content, series: list[Any], shape: tuple[int, ...], channel: int | None
+) -> Raster:
+    name, reading, first = content.name, content.reading, series[0].keyframe
+    with _strictly(content):
+        require_numbers(name, dtype := np.dtype(series[0].dtype))
+        reading.limit_claim(name, shape)
+        reading.limit(name, "max_bytes", math.prod(shape) * dtype.itemsize, "bytes of data")
+        _check_ome(content, series[0].parent.pages.first.description, shape)
+        if getattr(first.compression, "name", "") in _LOSSY:
+            raise InputError(f"{name}: is compressed with loss, so it is not photon counts")
+        if first.axes.endswith("S") and channel is None:
+            if first.photometric == tifffile.PHOTOMETRIC.RGB:
+                raise InputError(
+                    f"{name}: is a colour picture; for counts in colours, set spectral_axis to -1"
+                )
+            channel = -1
+        if len(series) == 1 and (offset := series[0].dataoffset) is not None:
+            content.require(offset + math.prod(shape) * dtype.itemsize)
+            dtype = dtype.newbyteorder(series[0].parent.byteorder)
+            stored = RawArray(name, content.path, offset, dtype, shape)
+        else:
+            stored = _decoded(content, [page for own in series for page in own], dtype, shape)
+        is_pilatus = "PILATUS" in first.description.upper()
+    raster = plain_raster(name, stored, reading, channel, fortran=False, usual=0)
+    return without_gaps(raster, negative=is_pilatus)
+
+
+def _check_ome(content: Content, description: str, shape: tuple[int, ...]) -> None:
+    """OME's pages run through depth, channel and time, of which a cube can hold only one."""
+    if "<OME" in description:
+        sizes = {k: int(n) for k, n in re.findall(r"Size([ZCT])=.(\d{1,9})", description)}
+        if sum(size > 1 for size in sizes.values()) > 1:
+            raise InputError(f"{content.name}: has more than three axes; save one cube of it")
+        if (planes := math.prod(sizes.values())) != math.prod(shape[:-2]) and len(shape) < 4:
+            doubt = f"its OME metadata describe {planes:,} planes, and all pages here are read"
+            content.reading.warn(content.name, doubt)
+
+
+def _decoded(content: Content, pages: list[Any], dtype: Any, shape: tuple[int, ...]) -> RawArray:
+    array = RawArray.zeros(content.name, content.reading, dtype, shape)
+    if None in pages or sum(page.size for page in pages) != math.prod(shape):
+        raise ValueError("some of its pages are missing")
+    with array.path.open("r+b") as file:
+        for page in pages:
+            size = max(page.size, math.prod(page.keyframe.chunks)) * dtype.itemsize
+            if size > LARGEST_CHUNK:
+                raise InputError(f"{content.name}: has pages of over {LARGEST_CHUNK >> 20} MiB")
+            if sum(page.databytecounts) > most_packed(size * 4, len(page.databytecounts)):
+                raise ValueError("its strips expand past their size")
+            content.require(max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))))
+            file.write(np.ascontiguousarray(page.asarray(maxworkers=1), dtype).data)
+    return array
+
+
+@contextmanager
+def _strictly(content: Content) -> Iterator[None]:
+    """tifffile logs damage and reads on, which would give a stack without its last pages."""
+    log, thread, records = logging.getLogger("tifffile"), threading.get_ident(), []
+
+    def divert(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            records.append(record)
+        return record.thread != thread
+
+    log.addFilter(divert)
+    try:
+        with decoding(content.name, KIND):
+            yield
+            for record in records:
+                text = record.getMessage().rpartition("> ")[2]
+                if record.levelno >= logging.ERROR:
+                    raise ValueError(text)
+                content.reading.warn(content.name, text[:120])
+    finally:
+        log.removeFilter(divert)

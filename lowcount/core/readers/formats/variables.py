@@ -1,0 +1,140 @@
+"""Arrays with named dimensions and attributes, as Zarr, HDF5 and netCDF hold them."""
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.base.dimensions import CHANNEL_NAMES, X_NAMES, Y_NAMES
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Reading, decoding
+from lowcount.core.readers.fits.header import Header
+from lowcount.core.readers.fits.wcs import image_sky, image_systems
+from lowcount.core.readers.formats.cf import decoder
+from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
+from lowcount.core.readers.grid.raster import Raster, cube_axes
+from lowcount.core.readers.instruments import kev_per
+from lowcount.core.readers.raw import Stored, as_cube
+from lowcount.core.readers.values import require_numbers
+
+
+@dataclass(frozen=True)
+class Variable:
+    shape: tuple[int, ...]
+    dimensions: Sequence[str]
+    """One name for each axis, or none."""
+    attributes: Mapping[str, Any]
+    open: Callable[[], Stored]
+
+    def values(self) -> Values:
+        """All of one that has a single axis."""
+        stored = self.open()
+        decode = decoder(self.attributes, stored.dtype)
+        return decode(stored[(slice(0, self.shape[0]),)]).astype(float)
+
+
+@dataclass(frozen=True)
+class Group:
+    """What the variables of one dataset share."""
+
+    name: str
+    kind: str
+    attributes: Mapping[str, Any]
+    coordinates: Mapping[str, Variable]
+    """The numeric variables that have a single axis."""
+    reading: Reading
+
+    def raster(self, variable: Variable, channel: int | None) -> Raster:
+        stored = variable.open()
+        require_numbers(self.name, stored.dtype)
+        axes = self._axes(variable, channel)
+        cube = as_cube(self.name, stored, axes, self.reading)
+        with decoding(self.name, self.kind):
+            unit = variable.attributes.get("units")
+            raster = Raster(
+                self.name,
+                cube,
+                decoder(variable.attributes, stored.dtype),
+                axis=None if axes[0] is None else self._axis(variable, axes[0]),
+                unit=unit if isinstance(unit, str) else None,
+                keywords=self._keywords(),
+            )
+            if not (header := self.header()):
+                return raster
+            sky, systems = image_sky(header), image_systems(header, (1, 2), self.reading.warn)
+            return replace(raster, sky=sky and sky.across(cube.shape[2]), systems=systems)
+
+    def header(self) -> Header | None:
+        text = self.attributes.get("wcs")
+        if text and not isinstance(text, str):
+            raise InputError(f"{self.name}: its attribute wcs is not the text of a FITS header")
+        return Header.from_text(self.name, text) if text else None
+
+    def _axes(self, variable: Variable, channel: int | None) -> tuple[int | None, int, int]:
+        shape = variable.shape
+        x, y, named = (
+            [axis for axis, name in enumerate(variable.dimensions) if name.lower() in names]
+            for names in (X_NAMES, Y_NAMES, CHANNEL_NAMES)
+        )
+        if channel is None and len(x) == len(y) == 1 and len(shape) <= 3 and all(shape):
+            return next(iter({*range(len(shape))} - {*x, *y}), None), y[0], x[0]
+        if channel is None and named and len(shape) > 2:
+            channel = named[0]
+        return cube_axes(self.name, shape, channel)
+
+    def _keywords(self) -> dict[str, str | int | float]:
+        keywords = self.attributes.get("keywords") or {}
+        if isinstance(keywords, str) and keywords.startswith("{"):
+            keywords = json.loads(keywords)
+        if not isinstance(keywords, dict):  # in CF, the attribute is a list of subjects
+            return {}
+        return {
+            key: value
+            for key, value in keywords.items()
+            if isinstance(value, str) or (type(value) in (int, float) and math.isfinite(value))
+        }
+
+    def _axis(self, variable: Variable, axis: int) -> Axis | None:
+        if not variable.dimensions:
+            return None
+        dimension, size = variable.dimensions[axis], variable.shape[axis]
+        along = {
+            label: other
+            for label, other in self.coordinates.items()
+            if list(other.dimensions) == [dimension] and other.shape == (size,)
+        }
+
+        def in_kev(label: str) -> Values:
+            unit = str(along[label].attributes.get("units", "keV"))
+            if (factor := kev_per(unit, {})) is None:
+                raise InputError(f"{self.name}: the unit {unit!r} of {label} is not an energy")
+            return along[label].values() * factor
+
+        centres = in_kev(ENERGY) if ENERGY in along else None
+        if {"energy_min", "energy_max"} <= along.keys():
+            bounds = in_kev("energy_min"), in_kev("energy_max")
+            return Axis.energy(*bounds, centres).checked(self.name)
+        if centres is not None:
+            return Axis(ENERGY, "keV", centres).checked(self.name)
+        listed = " ".join(str(of.attributes.get("coordinates", "")) for of in (self, variable))
+        for label in (dimension, *sorted(listed.split(), key=len)):
+            if label in along and label != "channel":
+                ends = [f"{label}_min", f"{label}_max"]
+                parts = [label, *ends] if set(ends) <= along.keys() else [label]
+                unit = along[label].attributes.get("units")
+                values = (along[part].values() for part in parts)
+                return Axis.other(label, unit and str(unit), *values).checked(self.name)
+        return None
+
+
+def plain(value: Any) -> Any:
+    """An attribute of HDF5 or netCDF as text, a number or a list, as those of Zarr are."""
+    if isinstance(value, np.ndarray):
+        items = [plain(item) for item in value.ravel()]
+        return items[0] if len(items) == 1 else items
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value.item() if isinstance(value, np.generic) else value
