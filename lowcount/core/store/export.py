@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 MAPS = ("intensity", "flux", "error", "significance", "counts", "exposure", "background", "mask")
 BANDS = "BANDS"
+_FULL = ("background", "mask_safe")  # gammapy wants them in the shape of the counts
 _CELL = 2048  # characters in a row of the provenance; CFITSIO refuses very wide text
 _DATE = re.compile(r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(T\d\d:[0-5]\d:[0-6]\d(\.\d+)?)?")
 _PUNCTUATION = {*range(0x3A, 0x41), *range(0x5B, 0x61)}  # which a CHECKSUM avoids
@@ -41,29 +42,49 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
     if not names or any(dataset[name].dims[-2:] != ("y", "x") for name in names):
         raise InputError(f"{path.name}: the dataset has no maps of channel, y and x to export")
     axis = _axis_name(dataset)
-    is_cube = axis is not None or dataset.sizes.get("channel", 1) > 1
-    bands, link = _bands(dataset, axis) if is_cube else (None, {})
+    channels = dataset.sizes.get("channel", 1)
+    is_cube = axis is not None or channels > 1
+    bands = [_bands(dataset, axis)]
+    if "exposure" in names and axis == "energy":
+        bands.append(_bands(dataset, axis, of_exposure=True))
+    third: Cards = {}
     shared = _identity(dataset.attrs.get("keywords", {}))
     if text := dataset.attrs.get("wcs"):
         # WCSAXES is left out, since the channels are an axis too, which the table describes.
         cards = Header.from_text(path.name, text).cards
         shared |= {key: value for key, value in cards.items() if not key.startswith("WCSAXES")}
+        # A WCS must describe every axis; the third counts the rows of the table.
+        third = {"CTYPE3": "CHANNEL", "CRPIX3": 1.0, "CRVAL3": 0.0}
+        third["CD3_3" if "CD1_1" in cards else "CDELT3"] = 1.0
+        if "CQDIS1" in cards:  # wcslib wants a distortion on all axes or none; this one is nil
+            third |= {"CQDIS3": "TPD", "DQ3.NAXES": 1, "DQ3.AXIS.1": 3, "DQ3.TPD.FWD.0": 0}
     with path.open("wb") as file:
-        for name in names:
-            variable = dataset[name].variable
-            has_channels = is_cube and variable.ndim == 3
-            shape = variable.shape if has_channels else variable.shape[-2:]
+        for name in names + ["mask_safe"] * ("mask" in names):
+            variable = dataset[name.removesuffix("_safe")].variable
+            # gammapy needs an axis for the exposure of an image too.
+            has_channels = name == "exposure" or (is_cube and (variable.ndim == 3 or name in _FULL))
+            shape = (channels,) * has_channels + variable.shape[-2:]
+            repeats = channels if has_channels and variable.ndim == 2 else 1
             dtype = _stored_type(variable.dtype)
             header = _image_header(name, name == names[0], dtype, shape)
             if unit := _unit(variable.attrs.get("units")):
                 header["BUNIT"] = unit
-            header.update(shared | (link if has_channels else {}))
+            header.update(shared)
+            if has_channels:
+                table = bands[-1 if name == "exposure" else 0]
+                link = {key: table.header[key] for key in ("AXCOLS1", "INTERP1")}
+                header.update(link | {"BANDSHDU": table.name} | third)
             if name == names[0]:
                 header.update(_fingerprint(dataset.attrs))
                 _add_history(header, dataset.attrs)
-            _write_hdu(file, header, (slab.astype(dtype).tobytes() for slab in _slabs(variable)))
+            if name == "background" and "background_scale" in dataset:
+                header["COMMENT"] = (
+                    f"As read. The fit multiplied it by BACKGROUND_SCALE of {BANDS}."
+                )
+            slabs = (slab for _ in range(repeats) for slab in _slabs(variable))
+            _write_hdu(file, header, (slab.astype(dtype).tobytes() for slab in slabs))
         tables = io.BytesIO()
-        hdus = [fits.PrimaryHDU(), *filter(None, (bands, _provenance(dataset.attrs)))]
+        hdus = [fits.PrimaryHDU(), *filter(None, (*bands, _provenance(dataset.attrs)))]
         fits.HDUList(hdus).writeto(tables, checksum=True)
         file.write(tables.getvalue()[BLOCK:])  # without the empty primary HDU
 
@@ -109,13 +130,14 @@ def _axis_name(dataset: "xarray.Dataset") -> str | None:
     return "energy" if "energy" in names else min(set(names) - {"channel"}, key=len, default=None)
 
 
-def _bands(dataset: "xarray.Dataset", axis: str | None) -> tuple[Any, Cards]:
-    """The table of the channels, and the cards by which a cube refers to it."""
-    size = dataset.sizes["channel"]
+def _bands(dataset: "xarray.Dataset", axis: str | None, of_exposure: bool = False) -> Any:
+    """The table of the channels. gammapy wants that of an exposure to be of true energy."""
+    size = dataset.sizes.get("channel", 1)
     columns: dict[str, tuple[NDArray[Any], str | None]] = {"CHANNEL": (np.arange(size), None)}
     described, spacing = ["CHANNEL"], "lin"
     if axis:
         stem, label = ("E" if axis == "energy" else _ascii(axis).upper()), _ascii(axis).upper()
+        stem, label = ("ENERGY_TRUE",) * 2 if of_exposure else (stem, label)
         names = {axis: label, f"{axis}_min": f"{stem}_MIN", f"{axis}_max": f"{stem}_MAX"}
         found = {name: dataset[key] for key, name in names.items() if key in dataset.coords}
         unit = dataset[axis].attrs.get("units")
@@ -124,17 +146,15 @@ def _bands(dataset: "xarray.Dataset", axis: str | None) -> tuple[Any, Cards]:
         if axis == "energy" and all(values.min() > 0 for values in found.values()):
             spacing = "log"
     for key, variable in dataset.data_vars.items():
-        if variable.dims == ("channel",) and variable.dtype.kind in "iuf":
+        if variable.dims == ("channel",) and variable.dtype.kind in "iuf" and not of_exposure:
             columns[str(key).upper()] = (variable.values, _unit(variable.attrs.get("units")))
     fields = [
         fits.Column(name, "J" if name == "CHANNEL" else "D", unit, array=values)
         for name, (values, unit) in columns.items()
     ]
     link = {"AXCOLS1": ",".join(described), "INTERP1": spacing}
-    cards: Cards = {**link, "BANDSHDU": BANDS}
-    if dataset.attrs.get("wcs"):  # a WCS must describe every axis; this one counts the table's rows
-        cards |= {"CTYPE3": "CHANNEL", "CRPIX3": 1.0, "CRVAL3": 0.0, "CDELT3": 1.0}
-    return fits.BinTableHDU.from_columns(fields, fits.Header(link), name=BANDS), cards
+    name = f"EXPOSURE_{BANDS}" if of_exposure else BANDS
+    return fits.BinTableHDU.from_columns(fields, fits.Header(link), name=name)
 
 
 def _provenance(attributes: Mapping[str, Any]) -> Any:

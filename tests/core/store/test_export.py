@@ -36,6 +36,8 @@ def result(kind):
             "flux": (DIMS, flux, {"units": "count / (cm2 s)"}),
             "exposure": (DIMS[1:], counts[0] + np.float32(7), {"units": "cm2 s"}),
             "mask": (DIMS, counts > 0),
+            "background": (DIMS[1:], counts[0] / np.float32(4), {"units": "count"}),
+            "background_scale": ("channel", np.full(len(counts), 0.9)),
             "seconds": ("channel", np.ones(len(counts)), {"units": "s"}),
         },
         {key: ("channel", values, {"units": unit}) for key, values in list(axis.items())[:kept]},
@@ -60,12 +62,13 @@ def exported(request, tmp_path, monkeypatch):
 def test_everything_is_written(exported):
     dataset, path = exported
     with fits.open(path, checksum=True) as hdus:
-        names = ["intensity", "flux", "counts", "exposure", "mask"]
+        names = ["intensity", "flux", "counts", "exposure", "background", "mask"]
         for hdu, name in zip(hdus, names, strict=False):
             assert hdu.name == name.upper()
-            assert_array_equal(hdu.data.squeeze(), dataset[name].squeeze())
+            assert_array_equal(*np.broadcast_arrays(hdu.data, dataset[name].values))
         assert all(hdu.verify_checksum() == hdu.verify_datasum() == 1 for hdu in hdus)
         assert hdus["FLUX"].header["BUNIT"] == "count s-1 cm-2"
+        assert_array_equal(hdus["BANDS"].data["BACKGROUND_SCALE"], dataset.background_scale)
         assert hdus[0].header["OBJECT"].startswith("\\u03b7 Car")
         assert hdus[0].header["HISTORY"][0].startswith("made from")
         assert json.loads("".join(hdus["PROVENANCE"].data["JSON"])) == PROVENANCE
@@ -88,6 +91,7 @@ def test_the_reader_takes_the_counts_back(exported):
     assert {name: list(values) for name, values in found.axis.items()} == {
         name: values.values.tolist() for name, values in dataset.coords.items()
     }
+    assert_array_equal(read(path, mask=path).mask, dataset.mask)
     assert (found.wcs is None) == ("wcs" not in dataset.attrs)
     assert "Warning" not in found.why
 
@@ -107,7 +111,11 @@ def test_gammapy_opens_it(exported):
     elif "energy" in dataset.coords:
         assert_allclose(opened.geom.axes["energy"].center.to_value("keV"), dataset.energy)
     assert maps.Map.read(path, hdu="FLUX").geom == opened.geom
-    assert maps.Map.read(path, hdu="EXPOSURE").geom == opened.geom.to_image()
+    whole = pytest.importorskip("gammapy.datasets").MapDataset.read(path)
+    for name, own in (("exposure", whole.exposure), ("mask", whole.mask_safe)):
+        assert_array_equal(*np.broadcast_arrays(own.data, dataset[name].values))
+    assert whole.counts.geom == whole.background.geom == whole.mask_safe.geom == opened.geom
+    assert whole.exposure.unit == "cm2 s"
 
 
 @pytest.mark.parametrize("chunks", [(1, 3, 4), (3, 7, 9)])

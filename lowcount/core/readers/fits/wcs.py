@@ -137,6 +137,8 @@ def _distortion(header: Header, kind: str, axes: tuple[int, int], warn: Warn) ->
     keys = list(header.keys())
     if any(key.startswith(("D2IM", "CPDIS")) for key in keys):
         warn(header.name, "the lookup tables of its distortion (CPDIS, D2IM) are not kept")
+    if kind.endswith("TPV") and axes[0] > axes[1]:
+        warn(header.name, "its TPV has the latitude first, which programs read in different ways")
     if "CQDIS1" in header or "CQDIS2" in header:
         return {key: header.cards[key] for key in keys if re.match(r"CQDIS[12]|DQ[12]\.", key)}
     if kind.endswith(("TNX", "ZPX")):

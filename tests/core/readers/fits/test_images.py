@@ -231,3 +231,19 @@ def test_checksums(path):
     assert "checksum" in refusal(path)
     path.write_bytes(with_card(whole, "OBJECT", "'B'"))  # as editors leave it
     assert "after its checksum was made" in read(path).why
+
+
+def test_selections_and_models_beside_the_counts_are_passed_over(path):
+    write(path, image(CUBE[0]), image(np.ones((9, 9), "u1"), "RAWXY_SEL", sky={}))
+    assert_array_equal(read(path).counts, CUBE[:1])
+    models = [image(np.ones((5, 8, 10)) / 3, name) for name in ("Galactic", "Crab")]
+    for cards in ({"CREATOR": "gtsrcmaps"}, {"TELESCOP": "GLAST"}):
+        assert_array_equal(read(write(path, image(CUBE, **cards), bounds(), *models)).counts, CUBE)
+    assert "several ways" in refusal(write(path, image(CUBE[0]), image(CUBE[1], "HARD")))
+
+
+def test_energies_in_a_text_table(path):
+    columns = [fits.Column("E_MIN", "E12.5", array=EDGES[:-1])]
+    columns.append(fits.Column("E_MAX", "E12.5", array=EDGES[1:]))
+    found = read(write(path, image(CUBE), fits.TableHDU.from_columns(columns, name="EBOUNDS")))
+    assert_array_equal(found.axis["energy_max"], EDGES[1:])
