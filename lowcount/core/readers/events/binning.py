@@ -1,6 +1,7 @@
 """Binning an event list, a piece at a time, into a cube in a temporary file."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -82,6 +83,13 @@ def bin_events(
     if options.spectral_axis is not None:
         raise InputError(f"{table.name}: is an event list, to which spectral_axis does not apply")
     apply_filters(table, filters, reading)
+    if re.search(r"\bTIME\b", " ".join(filters).upper()) and maps.keys() & {
+        "exposure",
+        "background",
+    }:
+        reading.warn(
+            table.name, "its maps are used as given, so they must be for the filter's times"
+        )
     positions, grid = _grid(table, maps, reading)
     events, edges, overflow = _energy_bins(_Events(table, positions), grid, maps, reading)
     asked = None

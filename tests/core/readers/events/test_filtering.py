@@ -115,6 +115,12 @@ def test_refusals(events, text, cause):
     assert cause in refusal(events, filter=text)
 
 
+def test_a_filter_on_time_does_not_pass_for_one_on_the_exposure(events):
+    exposure = events.with_name("like.npy")
+    assert "filter's times" in read(events, filter="time > 6e8", exposure=exposure).why
+    assert "filter's times" not in read(events, filter="PI > 0", exposure=exposure).why
+
+
 def test_an_image_takes_no_filter(save):
     path = save(image(np.ones((4, 4))))
     assert "event lists" in refusal(path, filter="X > 1")
