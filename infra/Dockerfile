@@ -1,13 +1,19 @@
-# From the project's root: docker build -f infra/Dockerfile -t lowcount:0.1.0 .
-FROM python:3.12-slim-bookworm AS build
+# From the project's root: docker build -f infra/Dockerfile -t lowcount:0.2.0 .
+# BASE may be any image with Python 3.11 or later as `python`, its venv module, and useradd.
+ARG BASE=docker.io/library/python:3.12-slim-bookworm
+
+FROM $BASE AS build
+# Add gs or az for those stores.
+ARG EXTRAS=dask
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY lowcount lowcount
 RUN python -m venv /opt/lowcount \
-    && /opt/lowcount/bin/pip install --no-cache-dir --constraint constraints.txt ".[dask]"
+    && /opt/lowcount/bin/pip install --no-cache-dir --constraint constraints.txt ".[$EXTRAS]"
 
-FROM python:3.12-slim-bookworm
-RUN useradd --uid 10001 --create-home lowcount
+FROM $BASE
+RUN useradd --uid 10001 --create-home lowcount \
+    && install --directory --owner lowcount /home/lowcount/.prefect
 COPY --from=build /opt/lowcount /opt/lowcount
 COPY deployments /opt/deployments
 # Kernels are compiled for the processor that they run on, so their cache is made at run time.

@@ -2,7 +2,7 @@
 name: lowcount
 
 x-lowcount: &lowcount
-  image: lowcount:0.1.0
+  image: lowcount:0.2.0
   pull_policy: never
   build:
     context: ..
@@ -43,6 +43,9 @@ services:
       PREFECT_SERVER_DATABASE_CONNECTION_URL: postgresql+asyncpg://prefect:${POSTGRES_PASSWORD:?set it in infra/.env}@postgres/prefect
       PREFECT_SERVER_API_AUTH_STRING: admin:${PREFECT_PASSWORD:?set it in infra/.env}
       PREFECT_SERVER_UI_API_URL: http://127.0.0.1:4200/api
+      # In memory, the lease on the survey's one slot would be lost in a restart, and never freed.
+      PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE: prefect.server.concurrency.lease_storage.filesystem
+    volumes: ["server:/home/lowcount/.prefect"]
     ports: ["127.0.0.1:4200:4200"]
     depends_on:
       postgres: {condition: service_healthy}
@@ -80,7 +83,7 @@ services:
       server: {condition: service_healthy}
       s3: {condition: service_started}
 
-  # Makes the bucket and registers the deployments. It is restarted until the worker's pool exists.
+  # Makes the bucket and registers the deployments and alarms. Restarted until the pool exists.
   register:
     <<: *lowcount
     restart: on-failure
@@ -90,14 +93,17 @@ services:
       - |
         python -c "import s3fs; s3 = s3fs.S3FileSystem(); s3.exists('archive') or s3.mkdir('archive')"
         prefect --no-prompt deploy --all --prefect-file /opt/deployments/prefect.yaml
+        python /opt/deployments/webhook.py
     environment:
       <<: *client
       LOWCOUNT_SOURCE: s3://archive/incoming
       LOWCOUNT_DESTINATION: s3://archive/results
       LOWCOUNT_CRON: "*/10 * * * *"
+      LOWCOUNT_WEBHOOK: ${LOWCOUNT_WEBHOOK:-}
     depends_on:
       worker: {condition: service_started}
 
 volumes:
   postgres:
+  server:
   s3:

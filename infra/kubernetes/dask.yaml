@@ -20,7 +20,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: lowcount-dask-scheduler
-          image: lowcount:0.1.0
+          image: lowcount:0.2.0
           command: [dask, scheduler, --no-dashboard]
           envFrom:
             - secretRef: {name: lowcount}
@@ -69,7 +69,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: lowcount-dask-worker
-          image: lowcount:0.1.0
+          image: lowcount:0.2.0
           command: [dask, worker, "tcp://lowcount-dask-scheduler:8786", --nthreads, "4", --no-dashboard]
           envFrom:
             - secretRef: {name: lowcount}

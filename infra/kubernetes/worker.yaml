@@ -20,13 +20,14 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: lowcount-worker
-          image: lowcount:0.1.0
+          image: lowcount:0.2.0
           command: [prefect, worker, start, --pool, lowcount, --type, process, --install-policy, never, --limit, "2"]
           envFrom:
             - secretRef: {name: lowcount}
           resources:
+            # A run takes its number of threads from the limits, and the worker starts up to two.
             requests: {cpu: "2", memory: 6Gi}
-            limits: {memory: 6Gi}
+            limits: {cpu: "2", memory: 6Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
