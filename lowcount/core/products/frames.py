@@ -18,7 +18,7 @@ SIGMAS = 5  # the ends of the residuals' colour scale
 WIDTHS = (1, 3, 7, 15, 31, 63)  # of the squares in which estimate and counts are compared
 # A square is significant at this many sigmas, raised for the number of squares. Of pure Poisson
 # images against their true mean, about one in a hundred then shows any.
-EVIDENT = 3.6
+EVIDENT = 4.0
 FEWEST_EXPECTED = 0.01  # so that one stray photon on an estimate of 0 is no finding
 MOST_PLACES = 8
 _READ_VOXELS = 1 << 22
