@@ -45,11 +45,11 @@ _GAINS = (
 _ENERGY_UNITS = (("CHANDRA|AXAF", "eV"), ("GLAST|FERMI", "MeV"))
 # The conditions on a good event in each mission's standard screening.
 _GOOD_EVENTS = (
-    ("XMM", "EMOS|MOS|EPIC", ("PATTERN <= 12", "FLAG == 0")),
     ("XMM", "EPN|PN", ("PATTERN <= 4", "FLAG == 0")),
+    ("XMM", "", ("PATTERN <= 12", "FLAG == 0")),
     ("EROSITA|SRG", "", ("PAT_TYP >= 1", "PAT_TYP <= 4")),
-    ("XRISM|HITOMI", "RESOLVE|SXS", ("ITYPE < 5",)),
     ("XRISM|HITOMI|SUZAKU", "XTEND|SXI|XIS", ("GRADE = 0,2,3,4,6",)),
+    ("XRISM|HITOMI", "", ("ITYPE < 5",)),
     ("CHANDRA|AXAF", "ACIS", ("GRADE = 0,2,3,4,6", "STATUS == 0")),
     ("SWIFT", "XRT", ("GRADE <= 12",)),
     ("NUSTAR", "", ("GRADE <= 26",)),

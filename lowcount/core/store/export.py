@@ -47,27 +47,22 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
     bands = [_bands(dataset, axis)]
     if "exposure" in names and axis == "energy":
         bands.append(_bands(dataset, axis, of_exposure=True))
-    third: Cards = {}
-    shared = _identity(dataset.attrs.get("keywords", {}))
-    if text := dataset.attrs.get("wcs"):
-        # WCSAXES is left out, since the channels are an axis too, which the table describes.
-        cards = Header.from_text(path.name, text).cards
-        shared |= {key: value for key, value in cards.items() if not key.startswith("WCSAXES")}
-        # A WCS must describe every axis; the third counts the rows of the table.
-        third = {"CTYPE3": "CHANNEL", "CRPIX3": 1.0, "CRVAL3": 0.0}
-        third["CD3_3" if "CD1_1" in cards else "CDELT3"] = 1.0
-        if "CQDIS1" in cards:  # wcslib wants a distortion on all axes or none; this one is nil
-            third |= {"CQDIS3": "TPD", "DQ3.NAXES": 1, "DQ3.AXIS.1": 3, "DQ3.TPD.FWD.0": 0}
+    plane, third = _wcs_cards(path.name, dataset.attrs.get("wcs"))
+    shared = _identity(dataset.attrs.get("keywords", {})) | plane
+    sources = {name: name for name in names}
+    if "mask" in names or "exposure" in names:
+        sources["mask_safe"] = "mask" if "mask" in names else "exposure"
     with path.open("wb") as file:
-        for name in names + ["mask_safe"] * ("mask" in names):
-            variable = dataset[name.removesuffix("_safe")].variable
+        for name, source in sources.items():
+            variable = dataset[source].variable
             # gammapy needs an axis for the exposure of an image too.
             has_channels = name == "exposure" or (is_cube and (variable.ndim == 3 or name in _FULL))
             shape = (channels,) * has_channels + variable.shape[-2:]
             repeats = channels if has_channels and variable.ndim == 2 else 1
-            dtype = _stored_type(variable.dtype)
+            kind = np.dtype(bool) if name == "mask_safe" else variable.dtype
+            dtype = _stored_type(kind)
             header = _image_header(name, name == names[0], dtype, shape)
-            if unit := _unit(variable.attrs.get("units")):
+            if name == source and (unit := _unit(variable.attrs.get("units"))):
                 header["BUNIT"] = unit
             header.update(shared)
             if has_channels:
@@ -78,10 +73,10 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
                 header.update(_fingerprint(dataset.attrs))
                 _add_history(header, dataset.attrs)
             if name == "background" and "background_scale" in dataset:
-                header["COMMENT"] = (
-                    f"As read. The fit multiplied it by BACKGROUND_SCALE of {BANDS}."
-                )
-            slabs = (slab for _ in range(repeats) for slab in _slabs(variable))
+                header["COMMENT"] = f"As read, without BACKGROUND_SCALE of {BANDS}."
+            slabs = (
+                slab.astype(kind, copy=False) for _ in range(repeats) for slab in _slabs(variable)
+            )
             _write_hdu(file, header, (slab.astype(dtype).tobytes() for slab in slabs))
         tables = io.BytesIO()
         hdus = [fits.PrimaryHDU(), *filter(None, (*bands, _provenance(dataset.attrs)))]
@@ -99,6 +94,18 @@ def is_intact(file: IO[bytes]) -> bool:
     except (EOFError, zlib.error, gzip.BadGzipFile):
         return False
     return complete and total == ALL_ONES
+
+
+def _wcs_cards(name: str, text: str | None) -> tuple[Cards, Cards]:
+    """Those of the plane, and those that a cube needs besides, since a WCS describes every axis."""
+    if not text:
+        return {}, {}
+    cards = Header.from_text(name, text).cards
+    third: Cards = {"CTYPE3": "CHANNEL", "CRPIX3": 1.0, "CRVAL3": 0.0}  # the rows of the table
+    third["CD3_3" if "CD1_1" in cards else "CDELT3"] = 1.0
+    if "CQDIS1" in cards:  # wcslib wants a distortion on all axes or none; this one is nil
+        third |= {"CQDIS3": "TPD", "DQ3.NAXES": 1, "DQ3.AXIS.1": 3, "DQ3.TPD.FWD.0": 0}
+    return {key: value for key, value in cards.items() if not key.startswith("WCSAXES")}, third
 
 
 def _stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -175,6 +182,8 @@ def _identity(keywords: Any) -> Cards:
     cards = {key: keywords[key] for key in IDENTIFYING if key in keywords}
     for key in cards.keys() & {"TELESCOP", "INSTRUME", "OBJECT", "OBSERVER"}:
         cards[key] = str(cards[key])
+    # Solar missions end a date in Z, which the standard does not allow.
+    cards |= {key: str(v).removesuffix("Z") for key, v in cards.items() if key.startswith("DATE")}
     return {
         key: _ascii(value) if isinstance(value, str) else value
         for key, value in cards.items()

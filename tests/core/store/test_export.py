@@ -118,6 +118,13 @@ def test_gammapy_opens_it(exported):
     assert whole.exposure.unit == "cm2 s"
 
 
+def test_without_a_mask_gammapy_is_told_what_was_exposed(tmp_path):
+    dataset = result("cube").drop_vars("mask")
+    dataset["exposure"] = (dataset.counts[0] / 8).drop_vars(dataset.coords)
+    export_fits(dataset, tmp_path / "a.fits")
+    assert_array_equal(fits.getdata(tmp_path / "a.fits", "MASK_SAFE"), [dataset.exposure > 0] * 4)
+
+
 @pytest.mark.parametrize("chunks", [(1, 3, 4), (3, 7, 9)])
 def test_from_a_store(tmp_path, monkeypatch, chunks):
     monkeypatch.setattr(export, "PIECE", 120)

@@ -9,7 +9,6 @@ import numpy as np
 from astropy.wcs import WCS
 
 from lowcount.core.base.errors import InputError
-from lowcount.core.readers.files import decoding
 from lowcount.core.readers.fits.hdus import Hdu
 from lowcount.core.readers.fits.wcs import axis_cards
 from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
@@ -134,9 +133,14 @@ def _from_wcs(hdu: Hdu, n: int, size: int) -> Axis | None:
     unit = cards.pop("CUNIT1", "") or header.text(f"CUNIT{n}P")
     # Under a neutral name the values keep their unit, which need not be one that wcslib knows.
     cards["CTYPE1"] = "AXIS-LOG" if kind.endswith("-LOG") else ""
-    with decoding(header.name, f"FITS: axis {n}"), warnings.catch_warnings(action="ignore"):
-        # Edges and centres in turn, from the outer edge of the first channel.
-        (world,) = WCS(cards, fix=False).all_pix2world(np.arange(1, 2 * size + 2) / 2, 1)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            # Edges and centres in turn, from the outer edge of the first channel.
+            (world,) = WCS(cards, fix=False).all_pix2world(np.arange(1, 2 * size + 2) / 2, 1)
+    except ValueError:
+        if size > 1:  # an axis of length 1 often has a step of 0
+            reading.warn(header.name, f"the WCS of axis {n} is not valid, and is not kept")
+        return None
     centres, first, second = world[1::2], world[:-1:2], world[2::2]
 
     if re.search(r"-(TAB|\w2\w|GR[AI])$", kind):

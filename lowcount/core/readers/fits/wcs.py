@@ -94,6 +94,9 @@ def image_sky(
         return _valid(cards)
     except _FAILURES as error:
         cause = (str(error).strip() or "unreadable").splitlines()[-1].rstrip(".")
+        if warn and not LONGITUDE.match(types[0]):  # nothing on the sky depends on it
+            warn(header.name, f"its WCS is not valid ({cause}), and is not kept")
+            return None
         raise InputError(
             f"{header.name}: its WCS is not valid ({cause}); mend the header"
         ) from None

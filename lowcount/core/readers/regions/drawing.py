@@ -90,8 +90,10 @@ class _Plane:
 
     def _physical(self, system: Any) -> Sky | None:
         """The WCS of a system of pixels, or None for the pixels of the counts themselves."""
-        counts = self.counts
-        if system == IMAGE and counts.is_binned_here and not self.reading.options.like:
+        counts, options = self.counts, self.reading.options
+        asked = options.pixel_size or options.center or options.width
+        is_of_a_file = (options.like or options.exposure or options.background) and not asked
+        if system == IMAGE and counts.is_binned_here and not is_of_a_file:
             doubt = "its image coordinates are taken as pixels of the grid chosen for the events"
             self.reading.warn(self.name, doubt)
         if system == PHYSICAL and not counts.systems.physical:

@@ -200,6 +200,11 @@ def test_an_axis_that_is_not_energy(path):
     assert "energy" not in found.axis
 
 
+def test_a_spare_axis_may_have_no_step(path):
+    found = read(write(path, image(CUBE[:1], CTYPE3="STOKES", CRVAL3=1.0, CDELT3=0.0)))
+    assert_array_equal(found.counts, CUBE[:1])
+
+
 def test_energies_are_never_guessed(path):
     cards = LINEAR | {"CTYPE3": "Energy"}
     assert "energy" not in read(write(path, image(CUBE, **cards))).axis

@@ -105,6 +105,7 @@ def test_events_fall_on_a_distorted_grid(save, kind):
         (SKY | {"CPDIS1": "Lookup", "D2IMDIS1": "Lookup"}, "lookup tables", True),
         (SKY | projected("TNX") | {"WAT1_001": "wtype=tnx"}, "distortion terms", True),
         (SKY | projected("TPV", ("DEC--", "RA---")) | PV, "latitude first", True),
+        ({"CTYPE1": "X", "CTYPE2": "Y", "CDELT1": 0.0}, "not valid", False),
         (SKY | {"LTM1_1": 0.0}, "LTM", True),
         (SKY | {"CTYPE1A": "RA---TAN", "CTYPE2A": "X"}, "alternate WCS A", True),
     ],
@@ -144,5 +145,6 @@ def test_binned_events_keep_their_own_pixels(save, tmp_path):
 
 def test_a_solar_observer_is_exported(save, tmp_path):
     cards = OBSERVER | {"DATE-OBS": "2014-11-01T19:20:00", "WAVELNTH": 171}
-    header = exported(save(image(CUBE[0], sky=KINDS["Sun"], **cards)), tmp_path)[1]
+    written = cards | {"DATE-OBS": "2014-11-01T19:20:00Z"}
+    header = exported(save(image(CUBE[0], sky=KINDS["Sun"], **written)), tmp_path)[1]
     assert {key: header[key] for key in cards} == cards
