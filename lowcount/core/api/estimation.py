@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray
 
 from lowcount.core.api.dataset import read
@@ -32,7 +33,7 @@ from lowcount.core.run.work import perform, stages
 from lowcount.core.run.workspace import Run, Workspace
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.claim import stake
-from lowcount.core.store.layout import DIMENSIONS, LAYERS
+from lowcount.core.store.layout import DIMENSIONS
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.results import open_result
 from lowcount.core.tiling.recipe import Recipe
@@ -63,9 +64,11 @@ def estimate(
     Parameters
     ----------
     data
-        A path or URL, a Dataset from `read`, or counts as `denoise` takes them.
+        A path or URL, a Dataset from `read`, or counts as `denoise` takes them. Crop with `read`,
+        since slicing a Dataset leaves its `wcs` as it was.
     exposure, background, mask
-        Arrays as for `denoise`, or files where `data` is one. They replace a Dataset's own.
+        Arrays as for `denoise`, or files where `data` is one. The first two replace a Dataset's
+        own, and the mask adds to its mask.
     validation
         Run the method again on 80% of the photons and score it on the rest. On for `auto`.
     errors
@@ -86,7 +89,6 @@ def estimate(
 
     Examples
     --------
-    >>> import numpy as np
     >>> counts = np.random.default_rng(0).poisson(0.5, (64, 64))
     >>> estimate(counts, "msvst", significance=True, errors=5).error.shape
     (1, 64, 64)
@@ -140,11 +142,13 @@ def _opened(data: Any, maps: Mapping[str, Any], request: Request) -> Iterator[So
     if is_labelled(data, "Dataset"):
         if "counts" not in data:
             raise InputError("data: the Dataset has no variable `counts`")
-        maps = {
-            name: data.get(name) if maps.get(name) is None else maps[name] for name in LAYERS[1:]
-        }
+        own = {name: data.get(name) for name in ("exposure", "background")}
+        maps = own | {name: array for name, array in maps.items() if array is not None}
+        maps = {**maps, "observed": data.get("mask")}
         data, attributes = data["counts"], data.attrs
     arrays = as_cubes(data, maps)
+    if "observed" in arrays:  # it also marks blank pixels, so another mask only adds to it
+        arrays["mask"] = (arrays.pop("observed") > 0) & (arrays.get("mask", np.True_) > 0)
     if not arrays["counts"].size:
         raise InputError("counts: has no pixels")
     assert request.recipe

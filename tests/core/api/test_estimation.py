@@ -78,6 +78,13 @@ def test_a_data_array_keeps_its_coordinates_and_the_result_can_be_saved(tmp_path
     result.drop_vars("band").to_zarr(tmp_path / "saved.zarr", consolidated=False)
 
 
+def test_a_mask_adds_to_that_of_a_dataset(stored):
+    source, files, arrays, _ = stored
+    more = np.indices((70, 70))[0] < 60
+    result = lowcount.estimate(lowcount.read(source, mask=files["mask"]), "nlmpf", mask=more)
+    np.testing.assert_array_equal(result.mask, arrays["mask"] & more)
+
+
 def test_a_file_takes_reading_options(stored):
     assert lowcount.estimate(stored[0], "nlmpf", bin_pixels=2).intensity.shape == (2, 35, 35)
 
