@@ -23,7 +23,10 @@ Warn = Callable[[str, str], None]
 _OF_AXIS = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)(\d+)()([A-Z]?)")
 _OF_PAIR = re.compile(r"(PC|CD|PV)(\d{3}|\d\d?(?=_))_?(\d+)([A-Z]?)")  # PC001002 is the draft's
 _SIP = re.compile(r"([AB])(P?)_(ORDER|\d+_\d+)")
-_PLATE = re.compile(r"PLTRA[HMS]|PLTDEC(SN|[DMS])|[XY]PIXELSZ|CNPIX[12]|PPO\d|AMD[XY]\d+")
+_PLATE = re.compile(r"PLTRA[HMS]|PLTDEC(SN|[DMS])|[XY]PIXELSZ|CNPIX[12]|PPO\d|AMD[XY]1?\d")
+# How IRAF's polynomial starts: its kind, its orders in x and y, and which cross terms it has.
+_SURFACE = re.compile(r'cor *= *" *[123](\.0*)?( +([1-9]|10)(\.0*)?){2} +[012](\.0*)? ')
+_WAT = 68  # characters of that text in each card
 _HIGHEST_ORDER = 19  # of SIP, whose keywords go no further
 _FAILURES = (ValueError, KeyError, RuntimeError, MemoryError)  # the last for a bad header too
 _TEXT = ("CTYPE", "CUNIT")
@@ -131,6 +134,8 @@ def _plate_solution(header: Header, axes: tuple[int, int]) -> dict[str, Any]:
         return {}
     keys = filter(_PLATE.fullmatch, header.keys())
     terms = {key: header.text(key) if key == "PLTDECSN" else header.number(key) for key in keys}
+    # The terms from 14 on are in a star's magnitude and colour, and crash wcslib unless they are 0.
+    terms |= {f"AMD{axis}{number}": 0.0 for axis in "XY" for number in range(14, 21)}
     # Without a PLATEID, wcslib names the WCS with whatever its memory holds.
     return {"PLATEID": "DSS"} | terms | frame_cards(header)
 
@@ -143,7 +148,7 @@ def _distortion(header: Header, kind: str, axes: tuple[int, int], warn: Warn) ->
     if kind.endswith("TPV") and axes[0] > axes[1]:
         warn(header.name, "its TPV has the latitude first, which programs read in different ways")
     if "CQDIS1" in header or "CQDIS2" in header:
-        return {key: header.cards[key] for key in keys if re.match(r"CQDIS[12]|DQ[12]\.", key)}
+        return {key: header.cards[key] for key in keys if re.match(r"CQDIS[12]$|DQ[12]\.", key)}
     if kind.endswith(("TNX", "ZPX")):
         return {key: header.get(key) for key in keys if re.fullmatch(r"WAT[12]_\d+", key)}
     terms = {}
@@ -161,6 +166,8 @@ def _distortion(header: Header, kind: str, axes: tuple[int, int], warn: Warn) ->
 
 def _kept(cards: dict[str, Any]) -> Sky | None:
     """A distorted WCS, if astropy both reads it and reads the same in what it writes of it."""
+    if not _is_safe(cards):
+        return None
     try:
         sky = _valid(cards)
         x, y = np.array([[1.0, 1, 999], [1, 999, 1]])
@@ -168,6 +175,16 @@ def _kept(cards: dict[str, Any]) -> Sky | None:
     except _FAILURES:
         return None
     return sky if sky.is_celestial and (apart < 1e-3 * sky.pixel_size).all() else None
+
+
+def _is_safe(cards: dict[str, Any]) -> bool:
+    """wcslib sizes and indexes its arrays by some of these numbers, and checks none of them."""
+    indices = (v for key, v in cards.items() if re.fullmatch(r"DQ\d\.(NAXES|AXIS\..*)", key))
+    for axis in ("WAT1", "WAT2"):
+        text = "".join(str(cards[key]).ljust(_WAT) for key in sorted(cards) if key[:4] == axis)
+        if text and (not _SURFACE.search(text) or re.search(r"projp(\d{3}|[3-9]\d|-)", text)):
+            return False
+    return all(index in (1, 2) for index in indices)
 
 
 def _complete(cards: dict[str, Any], header: Header, warn: Warn | None, system: str) -> None:

@@ -116,6 +116,15 @@ def test_what_cannot_be_kept_is_warned_of(save, cards, doubt, has_wcs):
     assert bool(found.wcs) == has_wcs
 
 
+def test_terms_that_would_crash_wcslib(save):
+    plate = read(save(image(CUBE[0], sky=PLATE))).wcs
+    assert read(save(image(CUBE[0], sky=PLATE | {"AMDX15": 3.0}))).wcs == plate
+    cards = dict(fits.Header.fromstring(plate).items()) | {"DQ2.AXIS.1": 99999}
+    orders = {key: text.replace("3. 3. 2.", "-1 -1 0.") for key, text in iraf(3).items()}
+    for damaged in (cards, KINDS["TNX"] | orders):
+        assert "distortion terms" in read(save(image(CUBE[0], sky=damaged))).why
+
+
 def test_stray_cards_of_a_plate_or_of_iraf_do_no_harm(save):
     stray = {"XPIXELSZ": 6.0, "WAT1_001": "wtype=tan axtype=ra", "PLATEID": "X"}
     assert read(save(image(CUBE[0], **stray))).wcs == read(save(image(CUBE[0]))).wcs
