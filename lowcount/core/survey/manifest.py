@@ -153,7 +153,10 @@ def _entry(manifest: Place, cells: dict[str, str]) -> Entry:
     name = settings.pop("name", None)
     if name is None:
         folder = manifest.record.rpartition("/")[0]
-        name = Place.of(source).record.removeprefix(f"{folder}/").rpartition("://")[2].strip("/")
+        file, brackets = Place.of(source).split_member()
+        if not re.fullmatch(r"(\[[\w ,.+-]+\])?", brackets):  # a filter makes no file name
+            brackets = f"-{sha256(brackets.encode())[:12]}"
+        name = file.record.removeprefix(f"{folder}/").rpartition("://")[2].strip("/") + brackets
     if {"", ".", "..", "_lowcount"} & set(re.split(r"[/\\]", name)) or not name.isprintable():
         raise InputError(f"the name {name!r} is not a plain relative path")
     return Entry(name, source, settings)

@@ -45,10 +45,10 @@ def _process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) -
     before = item.earlier or pending
     try:
         outcome = _attempt(agenda, item, before, denoise)
-    except (KeyboardInterrupt, ServerLost):  # neither is the observation's fault
-        _save(agenda, before)
-        raise
-    except Exception as error:
+    except BaseException as error:
+        if isinstance(error, ServerLost) or not isinstance(error, Exception):  # as on Ctrl-C
+            _save(agenda, before)  # it is not the observation's fault
+            raise
         outcome = {"state": "failed", "cause": cause_of(error)}
         outcome["trial"] = item.trial if item.fault else None
         log.error("Failed %s: %s", item.name, outcome["cause"])

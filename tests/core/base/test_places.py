@@ -1,3 +1,5 @@
+import importlib.util
+
 import pytest
 
 from lowcount import InputError
@@ -66,3 +68,11 @@ def test_brackets_pick_a_member_unless_they_are_part_of_the_name(tmp_path):
     assert split_member(name) == (name, "")
     assert split_member(f"{name}[MAP]") == (name, "[MAP]")
     assert split_member("s3://bucket/[a]/b.fits") == ("s3://bucket/[a]/b.fits", "")
+
+
+@pytest.mark.parametrize(("cloud", "module"), [("gs", "gcsfs"), ("az", "adlfs")])
+def test_a_missing_extra_is_named(cloud, module):
+    if importlib.util.find_spec(module):
+        pytest.skip(f"{module} is installed")
+    with pytest.raises(InputError, match=rf"^{cloud}://bucket/a.fits: .*lowcount\[{cloud}\]"):
+        Place.of(f"{cloud}://bucket/a.fits").filesystem()

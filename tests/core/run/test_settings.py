@@ -1,7 +1,8 @@
 import pytest
 
 from lowcount import InputError
-from lowcount.core.run.settings import merge, parse_assignment, read_config
+from lowcount.core.base.storage import Storage
+from lowcount.core.run.settings import Settings, merge, parse_assignment, read_config
 
 TEXT = '# Größe\nmethod = "nlpca"\nbin-pixels = 2\nexposure = "maps/é.fits"\n[options]\nrank = 3\n'
 
@@ -53,3 +54,26 @@ def test_options_add_up_unless_the_method_changes():
 )
 def test_assignments_give_typed_values(text, parsed):
     assert parse_assignment(text) == parsed
+
+
+def test_a_method_in_capitals_is_the_same_method():
+    settings = Settings.parse({"method": "nlmpf", "options": {"patch": 3}}, "flags")
+    recipe = settings.updated({"method": "NLMPF"}, "row").recipe
+    assert (recipe.method, recipe.options) == ("nlmpf", {"patch": 3})
+
+
+def test_each_side_has_its_own_storage_and_a_row_may_change_the_identity():
+    named = {"source_profile": "mine", "source_endpoint": "http://a", "destination_profile": "own"}
+    settings = Settings.parse(named, "flags").updated({"source_anonymous": "true"}, "row")
+    assert settings.source == Storage(anonymous=True, endpoint="http://a")
+    assert settings.destination == Storage(profile="own")
+
+
+@pytest.mark.parametrize(
+    "named",
+    [{"source_endpoint": "https://me:hunter2@a"}, {"source_anonymous": 1, "source_profile": "a"}],
+)
+def test_storage_options_hold_no_secret_and_one_identity(named):
+    with pytest.raises(InputError, match=r"^flags: source: ") as refusal:
+        Settings.parse(named, "flags")
+    assert "hunter2" not in str(refusal.value)

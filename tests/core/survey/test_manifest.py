@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from lowcount import InputError
@@ -85,3 +87,35 @@ def test_excels_plain_csv_is_read_with_a_warning(read, caplog):
 
 def test_a_comment_is_skipped_but_not_a_row_with_a_number_sign(read):
     assert [entry.name for entry in read("name,source\n# to do\n#1,a.fits")] == ["#1"]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "settings"),
+    [
+        ("mu", "0,25", {"options": {"mu": 0.25}}),
+        ("options", "mu=0,25 patch=3,search=5", {"options": {"mu": 0.25, "patch": 3, "search": 5}}),
+        ("background_scale", "1,5", {"background_scale": "1.5"}),
+        ("pixel_size", "2,5 arcsec", {"pixel_size": "2.5 arcsec"}),
+        ("width", "0,5 deg", {"width": "0.5 deg"}),
+        ("width", "20,10 deg", {"width": "20,10 deg"}),
+        ("center", "0,25", {"center": "0,25"}),
+        ("source_anonymous", "true", {"source_anonymous": "true"}),
+    ],
+)
+def test_between_semicolons_a_comma_may_be_a_decimal_point(tmp_path, column, cell, settings):
+    (tmp_path / "list.csv").write_text(f"source;{column}\na.fits;{cell}\n")
+    (entry,) = read_manifest(tmp_path / "list.csv")
+    assert entry.settings == {"options": {}} | settings
+
+
+def test_a_comma_that_may_mark_thousands_is_refused(tmp_path):
+    (tmp_path / "list.csv").write_text("source;tile\na.fits;1,024\n")
+    assert "thousands" in read_manifest(tmp_path / "list.csv")[0].fault
+
+
+def test_a_filter_is_no_part_of_a_name_but_tells_rows_apart(tmp_path):
+    rows = "source\na.fits[EVENTS]\na.fits[EVENTS][PI/2<4]\na.fits[EVENTS][PI/2>4]\n"
+    (tmp_path / "list.csv").write_text(rows)
+    plain, *filtered = (entry.name for entry in read_manifest(tmp_path / "list.csv"))
+    assert (plain, len(set(filtered))) == ("a.fits[EVENTS]", 2)
+    assert all(re.fullmatch(r"a\.fits-\w{12}", name) for name in filtered)

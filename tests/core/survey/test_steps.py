@@ -1,5 +1,7 @@
+import bz2
 import csv
 import io
+import lzma
 import os
 import shutil
 import threading
@@ -225,3 +227,13 @@ def test_overwrite_mends_damaged_results(tmp_path):
     (tmp_path / "out/a.npy.zarr/counts/c/0/0/0").unlink()
     survey(tmp_path / "in", tmp_path / "out", {"overwrite": True})
     assert not find_damage(Objects.at(tmp_path / "out/a.npy.zarr"))[1]
+
+
+def test_packed_files_are_found_and_paired(tmp_path):
+    for name, value, module, suffix in (("a_img", 6, bz2, "bz2"), ("a_exp", 2, lzma, "xz")):
+        put_array(tmp_path / f"in/{name}.npy", level(value))
+        plain = tmp_path / f"in/{name}.npy"
+        plain.with_suffix(f".npy.{suffix}").write_bytes(module.compress(plain.read_bytes()))
+        plain.unlink()
+    (row,) = survey(tmp_path / "in", tmp_path / "out").values()
+    np.testing.assert_allclose(opened(row["result"]).flux, 3, rtol=1e-4)
