@@ -1,5 +1,6 @@
 # Register with: prefect deploy --all --prefect-file deployments/prefect.yaml
-# The LOWCOUNT_* variables are read then; see docs/production.md.
+# The LOWCOUNT_* variables are read then, and paths in them must be absolute;
+# see docs/production.md.
 name: lowcount
 
 # Workers import the installed package, so there is no code to fetch.
@@ -18,6 +19,7 @@ deployments:
       destination: "{{ $LOWCOUNT_DESTINATION }}"
       survey:
         limit: 1000  # a flow run with many more subflows is slow to show
+        settle: 120  # seconds; longer than a pause in a copy to the archive
     schedules:
       - cron: "{{ $LOWCOUNT_CRON }}"
         timezone: UTC

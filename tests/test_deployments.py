@@ -3,14 +3,17 @@
 import http.server
 import json
 import os
+import signal
 import threading
+import time
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 import yaml
 
-from lowcount.core.store.objects import Objects
 from tests import services
 from tests.scenes import catalogue, cube_counts, opened, put_array, snapshot
 from tests.services import call_api, running, wait_for
@@ -26,71 +29,124 @@ class Receiver(http.server.BaseHTTPRequestHandler):
 
 
 @pytest.fixture(scope="module")
-def served(s3_server, tmp_path_factory):
-    folder, (port,) = tmp_path_factory.mktemp("served"), services.free_ports(1)
-    archive = f"s3://{services.BUCKET}/served"
-    put_array(f"{archive}/in/first.npy", cube_counts(1, 24))
-    with http.server.HTTPServer(("127.0.0.1", 0), Receiver) as webhook:
-        webhook.posts = []
-        threading.Thread(target=webhook.serve_forever, daemon=True).start()
-        env = os.environ | {
-            "PATH": f"{services.BIN}{os.pathsep}{os.environ['PATH']}",
-            "PREFECT_HOME": str(folder),
-            "PREFECT_UI_ENABLED": "false",
-            "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",
-            "PREFECT_WORKER_QUERY_SECONDS": "2",
-            "LOWCOUNT_PORT": str(port),
-            "LOWCOUNT_SOURCE": f"{archive}/in",
-            "LOWCOUNT_DESTINATION": f"{archive}/out",
-            "LOWCOUNT_CRON": "* * * * *",
-            "LOWCOUNT_WEBHOOK": f"http://127.0.0.1:{webhook.server_port}/",
-        }
-        log = folder / "log"
-        with running([ROOT / "deployments/serve.sh"], log, env=env, cwd=folder) as script:
-            wait_for(lambda: "Ready at" in log.read_text() or script.poll(), "the services", 300)
-            assert script.poll() is None, log.read_text()
-            api = f"http://127.0.0.1:{port}/api"
-            yield SimpleNamespace(api=api, archive=archive, posts=webhook.posts)
-        webhook.shutdown()
+def webhook():
+    with http.server.HTTPServer(("127.0.0.1", 0), Receiver) as server:
+        server.posts = []
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@contextmanager
+def serving(folder, webhook, **variables):
+    """`serve.sh` in `folder`, with results that go to its `out`, once it is ready."""
+    (port,) = services.free_ports(1)
+    env = os.environ | {
+        "PATH": f"{services.BIN}{os.pathsep}{os.environ['PATH']}",
+        "PREFECT_HOME": str(folder),
+        "PREFECT_UI_ENABLED": "false",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",
+        "PREFECT_WORKER_QUERY_SECONDS": "2",
+        "PREFECT_FLOWS_HEARTBEAT_FREQUENCY": "30",
+        "LOWCOUNT_PORT": str(port),
+        "LOWCOUNT_SOURCE": "in",
+        "LOWCOUNT_DESTINATION": "out",
+        "LOWCOUNT_CRON": "* * * * *",
+        "LOWCOUNT_WEBHOOK": f"http://127.0.0.1:{webhook.server_port}/",
+    }
+    log = folder / f"log-{port}"
+    with running([ROOT / "deployments/serve.sh"], log, env=env | variables, cwd=folder) as script:
+        wait_for(lambda: "Ready at" in log.read_text() or script.poll(), "the services", 300)
+        assert script.poll() is None, log.read_text()
+        yield SimpleNamespace(api=f"http://127.0.0.1:{port}/api", script=script, folder=folder)
+
+
+def arrive(folder):
+    """Put an observation into the archive, long enough ago for it to have settled."""
+    put_array(folder / "in/first.npy", cube_counts(1, 24))
+    os.utime(folder / "in/first.npy", (time.time() - 3600,) * 2)
+
+
+def surveys(api, state):
+    query = {
+        "flows": {"name": {"any_": ["process-survey"]}},
+        "flow_runs": {"state": {"type": {"any_": [state]}}},
+    }
+    return call_api(f"{api}/flow_runs/filter", query)
+
+
+def launch(api, deployment, **parameters):
+    found = call_api(f"{api}/deployments/name/{deployment}")
+    return call_api(f"{api}/deployments/{found['id']}/create_flow_run", {"parameters": parameters})
+
+
+def posted(webhook, words, seconds=300):
+    def found():
+        return [post for post in webhook.posts if words in post["cause"]]
+
+    return wait_for(found, f"a post about {words}", seconds)[0]
+
+
+@pytest.fixture(scope="class")
+def served(tmp_path_factory, webhook):
+    folder = tmp_path_factory.mktemp("served")
+    arrive(folder)
+    with serving(folder, webhook) as running_services:
+        yield running_services
 
 
 @pytest.mark.slow
-def test_a_schedule_fires_finds_a_new_file_and_then_does_nothing(served):
-    def completed():
-        query = {
-            "flows": {"name": {"any_": ["process-survey"]}},
-            "flow_runs": {"state": {"type": {"any_": ["COMPLETED"]}}},
-        }
-        return call_api(f"{served.api}/flow_runs/filter", query)
+class TestAServerThatStaysUp:
+    def test_a_schedule_fires_finds_a_new_file_and_then_does_nothing(self, served):
+        put_array(served.folder / "in/arriving.npy", cube_counts(1, 24))
+        os.utime(served.folder / "in/arriving.npy", (time.time() + 100,) * 2)
+        (first,) = wait_for(lambda: surveys(served.api, "COMPLETED"), "a run", 300, pause=0.5)
+        assert first["auto_scheduled"]
+        results = served.folder / "out"
+        rows = catalogue(results)
+        assert opened(rows["first.npy"]["result"]).counts.sum() == cube_counts(1, 24).sum()
+        assert rows["arriving.npy"]["state"] == "pending"
+        (served.folder / "in/arriving.npy").unlink()
+        settled = snapshot(results)
+        wait_for(lambda: len(surveys(served.api, "COMPLETED")) > 1, "the next", 300, pause=0.5)
+        assert snapshot(results) | {"catalogue.csv": ""} == settled | {"catalogue.csv": ""}
+        cubes = {"flows": {"name": {"any_": ["denoise-cube"]}}}
+        names = [each["name"] for each in call_api(f"{served.api}/flow_runs/filter", cubes)]
+        assert names == ["first.npy"]
 
-    (first,) = wait_for(completed, "a scheduled run", 300, pause=0.5)
-    assert first["auto_scheduled"]
-    results = f"{served.archive}/out"
-    assert (
-        opened(catalogue(results)["first.npy"]["result"]).counts.sum() == cube_counts(1, 24).sum()
-    )
-    settled = snapshot(results)
-    wait_for(lambda: len(completed()) > 1, "the next run", 300, pause=0.5)
-    assert snapshot(results) == settled
-    cubes = {"flows": {"name": {"any_": ["denoise-cube"]}}}
-    names = [each["name"] for each in call_api(f"{served.api}/flow_runs/filter", cubes)]
-    assert names.count("first.npy") == 1
+    def test_a_relative_destination_is_refused_and_reaches_the_webhook(self, served, webhook):
+        deployment = call_api(f"{served.api}/deployments/name/denoise-cube/on-demand")
+        schema = deployment["parameter_openapi_schema"]
+        assert all(field["description"] for field in schema["properties"].values())
+        assert "energy_edges" in schema["definitions"]["ReadOptions"]["properties"]
+        source = str(served.folder / "in/first.npy")
+        launch(served.api, "denoise-cube/on-demand", source=source, destination="lost.zarr")
+        assert posted(webhook, "give an absolute path")["source"] == source
 
 
 @pytest.mark.slow
-def test_a_failed_observation_reaches_the_webhook(served):
-    deployment = call_api(f"{served.api}/deployments/name/denoise-cube/on-demand")
-    schema = deployment["parameter_openapi_schema"]
-    assert all(field["description"] for field in schema["properties"].values())
-    assert "energy_edges" in schema["definitions"]["ReadOptions"]["properties"]
-    source = f"{served.archive}/broken.fits"
-    Objects.at(served.archive).create("broken.fits", b'<"html">')
-    parameters = {"source": source, "destination": f"{served.archive}/broken.zarr"}
-    url = f"{served.api}/deployments/{deployment['id']}/create_flow_run"
-    call_api(url, {"parameters": parameters})
-    (post,) = wait_for(lambda: served.posts, "the webhook", 300)
-    assert post["source"] == source
-    assert "not a FITS" in post["cause"]
+def test_the_schedule_outlives_a_stop_and_a_crash_and_tells_of_them(tmp_path, webhook):
+    def in_mid_survey(served):
+        wait_for(lambda: surveys(served.api, "RUNNING"), "a survey", 300, pause=0.2)
+        return psutil.Process(served.script.pid).children(recursive=True)
+
+    # The survey waits for ever on a manifest that is a pipe with no writer.
+    os.mkfifo(tmp_path / "list.csv")
+    with serving(tmp_path, webhook, LOWCOUNT_SOURCE="list.csv") as served:
+        processes = in_mid_survey(served)
+        os.killpg(served.script.pid, signal.SIGINT)
+        served.script.wait(90)
+        assert not [each for each in processes if each.is_running() and each.status() != "zombie"]
+    with serving(tmp_path, webhook, LOWCOUNT_SOURCE="list.csv") as served:
+        wait_for(lambda: surveys(served.api, "CRASHED"), "the stopped run's end", 5)
+        in_mid_survey(served)
+        time.sleep(5)  # for its events to be handled. Then all is killed, as in a power cut
+    with serving(tmp_path, webhook, LOWCOUNT_SILENCE="30") as served:
+        assert posted(webhook, "no survey has succeeded")["state"] == "Silent"
+        assert posted(webhook, "heartbeats")["state"] == "Crashed"
+        assert posted(webhook, "no such folder", 600)["state"] == "Failed"
+        (tmp_path / "in").mkdir()
+        wait_for(lambda: surveys(served.api, "COMPLETED"), "a later run", 300, pause=0.5)
 
 
 def test_the_compose_stack_has_no_default_secret_and_no_open_port():

@@ -2,13 +2,14 @@
 
 import atexit
 import gc
+import logging
 import os
 import signal
 import sys
 from collections.abc import Sequence
 
 from lowcount.cli.parser import parse
-from lowcount.core.base.errors import InputError, LowcountError
+from lowcount.core.base.errors import InputError, LowcountError, ServerLost
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -21,6 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Importing the numeric libraries makes many objects and no garbage. Searching them for
         # cycles, also at exit, is a large part of a small run.
         gc.set_threshold(50_000)
+        logging.raiseExceptions = False  # or Prefect reports each log record that it cannot send
         atexit.register(gc.freeze)
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
     try:
@@ -36,6 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return getattr(commands, command)(**parsed) or 0
     except LowcountError as error:
         _complain(str(error))
+        if process_is_ours and isinstance(error, ServerLost):
+            os._exit(FAILED)  # at a normal exit, Prefect would try for minutes to send its events
         return BAD_INPUT if isinstance(error, InputError) else FAILED
     except MemoryError:
         _complain("out of memory; use fewer --workers or a smaller --tile")

@@ -38,6 +38,8 @@ def _concerns_the_survey(record: logging.LogRecord) -> bool:
 def showing_log(command: str) -> Iterator[None]:
     # Prefect's own log, with its tracebacks, still goes to the server, but not to the terminal.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    # Nor does its complaint about each event that a lost server did not get.
+    os.environ.setdefault("PREFECT_INTERNAL_LOGGING_LEVEL", "CRITICAL")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

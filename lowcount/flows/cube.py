@@ -46,6 +46,8 @@ def denoise_cube(
     exposure: str | None = None,
     background: str | None = None,
     mask: str | None = None,
+    filter: str | None = None,
+    exclude: str | None = None,
     read: ReadOptions | None = None,
     seed: int = DEFAULT.seed,
     tile: int = DEFAULT.tile,
@@ -68,9 +70,11 @@ def denoise_cube(
         destination: Path or URL of the result: a Zarr folder, or a name that ends in .fits.
         method: auto, nlpca, nlpca-anscombe, msvst, nlmpf or apc.
         options: The method's own options.
-        exposure: Exposure map on the grid of the counts.
+        exposure: Exposure map.
         background: Map of the expected background counts.
-        mask: Map that is 0 where pixels are to be ignored.
+        mask: Map that is 0 where pixels are to be ignored, or a region file of those to keep.
+        filter: Keep the events for which this holds, such as PATTERN <= 4.
+        exclude: Region file or map of the pixels to leave out.
         read: What to read from the file, and how to put it on a grid.
         seed: Seed of every random choice.
         tile: Planes wider than this many pixels are cut into overlapping tiles.
@@ -101,6 +105,8 @@ def denoise_cube(
             credentials=credentials,
             method=method,
             options=options,
+            filter=filter,
+            exclude=exclude,
             seed=seed,
             tile=tile,
             validation=validation,

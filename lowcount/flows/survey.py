@@ -33,6 +33,8 @@ def process_survey(
     *,
     options: dict[str, Any] | None = None,
     survey: SurveyOptions | None = None,
+    filter: str | None = None,
+    exclude: str | None = None,
     read: ReadOptions | None = None,
     seed: int = DEFAULT.seed,
     tile: int = DEFAULT.tile,
@@ -56,6 +58,8 @@ def process_survey(
         method: auto, nlpca, nlpca-anscombe, msvst, nlmpf or apc.
         options: The method's own options.
         survey: How many observations to do, and how maps are named.
+        filter: Keep the events for which this holds, such as PATTERN <= 4.
+        exclude: Region file or map of the pixels to leave out.
         read: What to read from each file, and how to put it on a grid.
         seed: Seed of every random choice.
         tile: Planes wider than this many pixels are cut into overlapping tiles.
@@ -83,6 +87,8 @@ def process_survey(
         credentials=credentials,
         method=method,
         options=options,
+        filter=filter,
+        exclude=exclude,
         seed=seed,
         tile=tile,
         validation=validation,

@@ -2,11 +2,13 @@
 
 import functools
 import http.server
+import inspect
 import json
 import os
 import signal
 import sys
 import threading
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +16,13 @@ import psutil
 import pytest
 
 from lowcount import InputError
+from lowcount.cli import main
+from lowcount.core.run.settings import Settings
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
-from lowcount.flows import denoise_cube
+from lowcount.flows import denoise_cube, process_survey
 from tests import services
-from tests.scenes import QUICK, QUICK_FLAGS, cube_file, opened, provenance, run, snapshot
+from tests.scenes import QUICK, QUICK_FLAGS, cube_file, npy_file, opened, provenance, run, snapshot
 from tests.services import call_api, lowcount, of_run, running, wait_for
 
 LONG = {"channels": 48, "size": 96}
@@ -55,6 +59,14 @@ def test_the_server_shows_the_run_its_log_and_its_summary(prefect_api, tmp_path)
     (summary,) = (each["data"] for each in artifacts if each["type"] == "markdown")
     assert "held-out score" in summary
     assert "a&#124;b.fits" in summary
+    stages = provenance(opened(tmp_path / "out"))["stage_seconds"]
+    assert stages
+    assert all(
+        f"| stage: {name} | {seconds:.2f} s |" in summary for name, seconds in stages.items()
+    )
+    query = {"flow_runs": {"id": {"any_": [run_id]}}}
+    name = "nlmpf denoise, channel 3, tile 0"
+    wait_for(lambda: name in str(call_api(f"{prefect_api}/task_runs/filter", query)), name, 60)
     wait_for(lambda: "Wrote" in json.dumps(of_run(prefect_api, "logs", run_id)), "the log", 60)
 
 
@@ -167,7 +179,7 @@ def test_the_embedded_server_sends_no_telemetry_and_ends_with_a_killed_run(long_
     with running(command, os.devnull, env=env) as process:
         server = wait_for(
             lambda: [
-                p for p in psutil.Process(process.pid).children() if "embedded" in str(p.cmdline())
+                p for p in psutil.Process(process.pid).children() if "script.py" in str(p.cmdline())
             ],
             "the server",
         )[0]
@@ -183,3 +195,43 @@ def test_a_server_that_is_down_is_named_in_one_line(tmp_path):
     done = lowcount("denoise", *places, *QUICK_FLAGS, PREFECT_API_URL=url)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert url in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["denoise", "survey"])
+def test_losing_the_server_ends_a_run_soon_in_one_line(long_run, tmp_path, command):
+    (source, expected), log, result = long_run, tmp_path / "log", tmp_path / "out"
+    arguments = [command, source, result, *LONG_FLAGS]
+    if command == "survey":
+        (tmp_path / "list.csv").write_text(f"source,name\n{source},a\n{source},b\n")
+        arguments[1:2], result = [tmp_path / "list.csv", "--concurrency", "1"], result / "a.zarr"
+    with ExitStack() as server:
+        api = server.enter_context(services.prefect_server(tmp_path))
+        env = os.environ | {"PREFECT_API_URL": api}
+        with running([services.BIN / "lowcount", *arguments], log, env=env) as process:
+            wait_for(lambda: denoised_blocks(result), "a block")
+            server.close()
+            before = log.read_text()
+            assert process.wait(120) == 1  # it took nine minutes with Prefect's own patience
+    lines = log.read_text().removeprefix(before).splitlines()
+    (last,) = (line for line in lines if not line.startswith("Denoising"))
+    assert last.startswith(f"lowcount: the Prefect server at {api} failed")
+    assert lowcount(*arguments, "--direct").returncode == 0
+    np.testing.assert_array_equal(opened(result).intensity, expected)
+
+
+@pytest.mark.parametrize("driver", [(), ("--direct",)])
+@pytest.mark.parametrize("command", ["denoise", "survey"])
+def test_a_runs_warnings_reach_the_command_line(prefect_api, tmp_path, capsys, command, driver):
+    background = npy_file(tmp_path / "b.npy", np.full((40, 40), 8.0))
+    places = cube_file(tmp_path / "in.fits"), str(tmp_path / "out")
+    assert main([command, *places, "--background", background, *QUICK_FLAGS, *driver]) == 0
+    result = tmp_path / "out" / ("in.fits.zarr" if command == "survey" else "")
+    (warning,) = provenance(opened(result))["warnings"]
+    assert capsys.readouterr().err.count(warning) == 1
+
+
+def test_every_setting_is_a_parameter_of_both_flows():
+    own = set(Settings.names("recipe", "execution"))
+    for flow in (denoise_cube, process_survey):
+        assert own <= inspect.signature(flow.fn).parameters.keys()

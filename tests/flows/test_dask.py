@@ -1,15 +1,17 @@
+import os
 from contextlib import ExitStack
 
 import dask
 import numpy as np
 import pytest
+from prefect.blocks.system import Secret
 
-from lowcount import ProcessingError
+from lowcount import InputError, ProcessingError
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
 from lowcount.flows import denoise_cube
-from tests.scenes import cube_counts, cube_file, opened, put_array, run
-from tests.services import BIN, free_ports, lowcount, running, wait_for
+from tests.scenes import QUICK, cube_counts, cube_file, opened, put_array, run
+from tests.services import BIN, KEY, SECRET, call_api, free_ports, lowcount, running, wait_for
 
 
 @pytest.mark.slow
@@ -61,3 +63,26 @@ def test_a_scheduler_that_is_down_is_named_and_nothing_is_written(prefect_api, t
     with quickly, pytest.raises(ProcessingError, match=address):
         denoise_cube(source, tmp_path / "out", dask=address)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_workers_use_the_keys_of_a_block_and_say_when_they_lack_the_destination(
+    prefect_api, bucket, tmp_path
+):
+    source, address = cube_file(tmp_path / "in.fits"), f"tcp://127.0.0.1:{free_ports(1)[0]}"
+    loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    scheduler = [BIN / "dask", "scheduler", "--port", address.rpartition(":")[2], *loopback]
+    worker = [BIN / "dask", "worker", address, "--nthreads", "2", "--no-nanny", *loopback]
+    Secret(value={"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET}).save("for-dask")
+    env, log = os.environ | {"AWS_SECRET_ACCESS_KEY": "wrong"}, tmp_path / "log"
+    settings = QUICK | {"dask": address, "block_channels": 4}
+    with running(scheduler, log), running(worker, log, env=env, cwd=tmp_path):
+        # A process's memory is a disk that no other machine has.
+        for unseen in (f"memory://{tmp_path.name}", bucket):
+            with pytest.raises(
+                InputError, match=f"Dask worker cannot see the destination {unseen}"
+            ):
+                denoise_cube(source, unseen, **settings)
+        denoise_cube(source, bucket, destination_storage={"credentials": "for-dask"}, **settings)
+    assert not find_damage(Objects.at(bucket))[1]
+    assert SECRET not in log.read_text() + str(call_api(f"{prefect_api}/flow_runs/filter", {}))

@@ -2,12 +2,16 @@
 
 import logging
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 import httpx
+from prefect import get_client
 from prefect.settings import (
+    PREFECT_API_REQUEST_TIMEOUT,
     PREFECT_API_URL,
     PREFECT_CLIENT_MAX_RETRIES,
     get_current_settings,
@@ -18,10 +22,12 @@ from lowcount.core.base.errors import ProcessingError, ServerLost
 from lowcount.core.base.locations import cause_of, redact
 from lowcount.flows.server.process import SERVER
 
-# Prefect waits 2, 4, 8 … seconds between the tries of a request, and a run makes several requests
-# on its way out. With its own five retries, a run takes minutes to notice that the server is gone.
-CLIENT_RETRIES = 3
+# Prefect repeats a request for a minute, and a run makes half a dozen more on its way out. So once
+# the server has been silent for this long, none is repeated. A restart within it is survived.
+SILENCE_SECONDS = 20.0
+_POLL_SECONDS = 3.0
 
+_is_watched = ContextVar("is_watched", default=False)
 _lock = threading.Lock()
 
 log = logging.getLogger(__name__)
@@ -46,17 +52,41 @@ def _embedded_url() -> str:
 
 @contextmanager
 def some_server() -> Iterator[None]:
-    """Point Prefect at the embedded server, unless it has another."""
-    updates: dict[Any, str] = {} if PREFECT_API_URL.value() else {PREFECT_API_URL: _embedded_url()}
-    with temporary_settings(updates, set_defaults={PREFECT_CLIENT_MAX_RETRIES: CLIENT_RETRIES}):
+    """Point Prefect at the embedded server, unless it has another, and explain its failures."""
+    with ExitStack() as stack:
+        if not _is_watched.get():  # as it is for a subflow
+            url = PREFECT_API_URL.value() or _embedded_url()
+            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
+            stack.callback(_is_watched.reset, _is_watched.set(True))
+            ended = threading.Event()
+            stack.callback(ended.set)
+            threading.Thread(target=copy_context().run, args=(_watch, ended), daemon=True).start()
         try:
             yield
         except Exception as error:
-            if not isinstance(failure := error.__cause__ or error, httpx.HTTPError):
+            failure = error if isinstance(error, httpx.HTTPError) else error.__cause__
+            if not isinstance(failure, httpx.HTTPError):
                 raise
             cause = cause_of(failure).partition(" Response:")[0]
-            kind = ServerLost if isinstance(failure, httpx.TransportError) else ServerError
+            is_silent = not get_current_settings().client.max_retries
+            kind = (
+                ServerLost
+                if is_silent or isinstance(failure, httpx.TransportError)
+                else ServerError
+            )
             raise kind(
                 f"the Prefect server at {redact(PREFECT_API_URL.value())} failed ({cause}); "
                 "check PREFECT_API_URL and run the same command again, or use --direct"
             ) from None
+
+
+def _watch(ended: threading.Event) -> None:
+    shared = get_current_settings().client  # `some_server`'s copy, which all its threads read
+    retries, heard = shared.max_retries, time.monotonic()
+    impatient: dict[Any, Any] = {PREFECT_CLIENT_MAX_RETRIES: 0, PREFECT_API_REQUEST_TIMEOUT: 10}
+    with temporary_settings(impatient):
+        while not ended.wait(_POLL_SECONDS):
+            with suppress(Exception), get_client(sync_client=True) as client:
+                if client.api_healthcheck() is None:
+                    heard = time.monotonic()
+            shared.max_retries = retries if time.monotonic() - heard < SILENCE_SECONDS else 0
