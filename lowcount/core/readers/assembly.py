@@ -45,7 +45,7 @@ def assemble(
         decisions=tuple(reading.decisions),
         left_out=dict(reading.left_out),
     )
-    return Source(description, (), layers)
+    return Source(description, (), layers, {COUNTS: counts, **rasters})
 
 
 def _wcs(counts: Raster, selection: Selection) -> str | None:

@@ -41,17 +41,26 @@ def recognised(name: str) -> bool:
 
 @contextmanager
 def open_source(
-    location: Location, options: ReadOptions, *, whole: bool = True
+    location: Location, options: ReadOptions, *, whole: bool = True, grid: Raster | None = None
 ) -> Iterator[Source]:
     """Open an observation and check its values. Its layers can be walked until the block ends.
 
-    Unless `whole`, the counts may be any finite numbers, and they come as float32.
+    Unless `whole`, the counts may be any finite numbers, and they come as float32. An event list
+    is binned on `grid`, if one is given.
     """
     place = Place.of(location)
     with ExitStack() as cleanup:
         with place.explained():
-            source = _open(place, Reading(options, cleanup), whole)
+            source = _open(place, Reading(options, cleanup), whole, grid)
         yield source
+
+
+def read_grid(place: Place, options: ReadOptions) -> tuple[Raster, Input]:
+    """The file given as `like`, for its shape, WCS and channels. Its values cannot be read."""
+    with ExitStack() as cleanup, place.explained():
+        reading = Reading(options, cleanup)
+        file = _open_file(place, "like", reading)
+        return _load_map(file.chosen, False, reading), file.record()
 
 
 def open_arrays(arrays: Mapping[str, NDArray[Any]], *, whole: bool = True) -> Source:
@@ -77,7 +86,7 @@ class _File:
         return Input(self.role, self.place.record, *self.digest())
 
 
-def _open(place: Place, reading: Reading, whole: bool) -> Source:
+def _open(place: Place, reading: Reading, whole: bool, grid: Raster | None) -> Source:
     options = reading.options
     main = _open_file(place, COUNTS, reading, options.hdu)
     files = {
@@ -95,6 +104,8 @@ def _open(place: Place, reading: Reading, whole: bool) -> Source:
             # Regions narrow the mask of a dataset, where a map replaces it.
             if role not in rasters and (member := _companion(main, role, reading)):
                 rasters["mask_safe" if role in files else role] = _load_map(member, True, reading)
+    if grid and main.chosen.events:
+        rasters["like"] = grid
     counts, edges = _load_counts(main, rasters, reading)
     for role, file in files.items():
         if file.chosen.regions:

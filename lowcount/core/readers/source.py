@@ -2,9 +2,15 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
+
+from lowcount.core.readers.grid.sphere import CELL, CELL_IDS, Sphere
+
+if TYPE_CHECKING:
+    from lowcount.core.readers.grid.raster import Raster
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,7 @@ class Description:
     """All that is known of an observation besides its arrays. Plain JSON values throughout."""
 
     shape: tuple[int, int, int]
-    """`(channel, y, x)`."""
+    """`(channel, y, x)`. HEALPix cells are in the rows that `Sphere.plane` gives."""
     wcs: str | None = None
     """FITS header text of the two image axes."""
     coordinates: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
@@ -38,6 +44,24 @@ class Description:
     """What was read and why, a sentence each."""
     left_out: Mapping[str, int] = field(default_factory=dict)
     """How many events or counts are not in the cube, by reason."""
+    stack: Mapping[str, Any] = field(default_factory=dict)
+    """Of a stack: its options, and each input with its weight."""
+    sphere: Sphere | None = None
+    """The grid, if it is HEALPix."""
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        """Those of a dataset."""
+        return ("channel", CELL) if self.sphere else ("channel", "y", "x")
+
+    def in_dataset(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape that whole rows, of one channel or of several, have in a dataset."""
+        return (*shape[:-2], shape[-2] * shape[-1]) if self.sphere else shape
+
+    def cell_coordinates(self) -> dict[str, Any]:
+        """The coordinate of a HEALPix dataset, as xarray takes it."""
+        sphere = self.sphere
+        return {CELL_IDS: (CELL, np.arange(sphere.cells), sphere.attributes)} if sphere else {}
 
 
 @dataclass(frozen=True)
@@ -61,3 +85,5 @@ class Source:
     """`counts` (native integers, not negative) and, where there are any, `exposure` and
     `background` (finite float32, not negative) and `mask` (bool, True where observed). The mask
     also marks the counts' blank pixels, which read as 0, and those where a map is not finite."""
+    rasters: "Mapping[str, Raster]" = field(default_factory=dict)
+    """The counts and maps as their files hold them, by role."""
