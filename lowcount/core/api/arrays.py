@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lowcount.core.api.given import as_cubes, is_labelled
+from lowcount.core.api.given import as_cubes, counts_of, is_labelled
 from lowcount.core.base.progress import display, tracked
 from lowcount.core.base.threads import in_threads
 from lowcount.core.methods.observation import Floats
@@ -20,12 +20,12 @@ from lowcount.core.tiling.recipe import Recipe
 from lowcount.core.tiling.tiles import Maps, TileJob, method_of, plan_for, stitch
 
 if TYPE_CHECKING:
-    from xarray import DataArray
+    from xarray import DataArray, Dataset
 
 
 @overload
 def denoise(
-    counts: "DataArray", method: str = ..., *, exposure: ArrayLike | None = ...,
+    counts: "DataArray | Dataset", method: str = ..., *, exposure: ArrayLike | None = ...,
     background: ArrayLike | None = ..., mask: ArrayLike | None = ...,
     background_scale: float | None = ..., seed: int = ..., tile: int = ...,
     workers: int | None = ..., block_channels: int | None = ..., **options: Any,
@@ -38,7 +38,7 @@ def denoise(
     workers: int | None = ..., block_channels: int | None = ..., **options: Any,
 ) -> Floats: ...  # fmt: skip
 def denoise(
-    counts: ArrayLike,
+    counts: "ArrayLike | Dataset",
     method: str = "auto",
     *,
     exposure: ArrayLike | None = None,
@@ -60,6 +60,7 @@ def denoise(
     ----------
     counts
         Whole numbers, `(y, x)` or `(channel, y, x)`. NaN and masked values count as not observed.
+        A Dataset from `read` brings its own maps, and gives a DataArray.
     method
         `auto`, `nlpca`, `nlpca-anscombe`, `msvst`, `nlmpf` or `apc`.
     exposure, background, mask
@@ -98,6 +99,7 @@ def denoise(
         message = f"denoise returns only the intensity; use lowcount.estimate for `{name}`"
         warnings.warn(message, stacklevel=2)
     arrays = as_cubes(counts, {"exposure": exposure, "background": background, "mask": mask})
+    counts = counts_of(counts)
     intensity = np.zeros(arrays["counts"].shape, np.float32)
     if intensity.size:
         with display():
@@ -106,7 +108,7 @@ def denoise(
     if is_labelled(counts):
         from lowcount.core.api.labelled import labelled_like
 
-        return labelled_like(counts, intensity)  # type: ignore[arg-type]
+        return labelled_like(counts, intensity)
     return intensity
 
 

@@ -10,11 +10,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray
 
 from lowcount.core.api.dataset import read
-from lowcount.core.api.given import as_cubes, is_labelled
+from lowcount.core.api.given import as_cubes, counts_of, is_labelled
 from lowcount.core.api.labelled import in_order
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Place
@@ -89,6 +88,7 @@ def estimate(
 
     Examples
     --------
+    >>> import numpy as np
     >>> counts = np.random.default_rng(0).poisson(0.5, (64, 64))
     >>> estimate(counts, "msvst", significance=True, errors=5).error.shape
     (1, 64, 64)
@@ -114,7 +114,7 @@ def estimate(
         objects.clear("")
     for warning in json.loads(result.attrs["provenance"])["warnings"]:
         warnings.warn(warning, stacklevel=2)
-    return _with_coordinates(result, data["counts"] if is_labelled(data, "Dataset") else data)
+    return _with_coordinates(result, counts_of(data))
 
 
 def _is_location(data: Any) -> bool:
@@ -138,17 +138,10 @@ def _opened(data: Any, maps: Mapping[str, Any], request: Request) -> Iterator[So
         with open_request(request) as source:
             yield source
         return
-    attributes = {}
-    if is_labelled(data, "Dataset"):
-        if "counts" not in data:
-            raise InputError("data: the Dataset has no variable `counts`")
-        own = {name: data.get(name) for name in ("exposure", "background")}
-        maps = own | {name: array for name, array in maps.items() if array is not None}
-        maps = {**maps, "observed": data.get("mask")}
-        data, attributes = data["counts"], data.attrs
     arrays = as_cubes(data, maps)
-    if "observed" in arrays:  # it also marks blank pixels, so another mask only adds to it
-        arrays["mask"] = (arrays.pop("observed") > 0) & (arrays.get("mask", np.True_) > 0)
+    attributes, exposure = {}, maps.get("exposure")
+    if is_labelled(data, "Dataset"):
+        attributes, exposure = data.attrs, data.get("exposure") if exposure is None else exposure
     if not arrays["counts"].size:
         raise InputError("counts: has no pixels")
     assert request.recipe
@@ -157,8 +150,9 @@ def _opened(data: Any, maps: Mapping[str, Any], request: Request) -> Iterator[So
         source.description,
         wcs=attributes.get("wcs"),
         keywords=json.loads(attributes.get("keywords", "{}")),
-        exposure_unit=getattr(maps.get("exposure"), "attrs", {}).get("units"),
+        exposure_unit=getattr(exposure, "attrs", {}).get("units"),
         decisions=(*attributes.get("decisions", "").splitlines(), *source.description.decisions),
+        stack=json.loads(attributes.get("stack", "{}")),
         left_out=json.loads(attributes.get("left_out", "{}")),
     )
     inputs = [Input(role, _ARRAYS, sha256(a.tobytes()), a.nbytes) for role, a in arrays.items()]

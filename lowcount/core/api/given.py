@@ -16,9 +16,19 @@ def is_labelled(data: Any, kind: str = "DataArray") -> bool:
     return "xarray" in sys.modules and isinstance(data, getattr(sys.modules["xarray"], kind))
 
 
+def counts_of(data: Any) -> Any:
+    if is_labelled(data, "Dataset") and "counts" not in data:
+        raise InputError("the Dataset has no variable `counts`")
+    return data["counts"] if is_labelled(data, "Dataset") else data
+
+
 def as_cubes(counts: Any, maps: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
     """The counts and their maps, each `(channel or 1, y, x)`, with NaN for a masked value."""
-    given = {"counts": counts} | {name: map_ for name, map_ in maps.items() if map_ is not None}
+    given = {name: map_ for name, map_ in maps.items() if map_ is not None}
+    if is_labelled(counts, "Dataset"):
+        own = {name: counts[name] for name in ("exposure", "background") if name in counts}
+        given = own | given | ({"observed": counts["mask"]} if "mask" in counts else {})
+    given = {"counts": (counts := counts_of(counts))} | given
     if is_labelled(counts):
         from lowcount.core.api.labelled import in_order
 
@@ -33,6 +43,8 @@ def as_cubes(counts: Any, maps: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
         if name != "counts" and array.ndim == 3 and not array.strides[0]:
             array = array[:1]  # one plane, repeated for every channel
         arrays[name] = array if array.ndim == 3 else np.broadcast_to(array, (1, *shape[-2:]))
+    if "observed" in arrays:  # it also marks blank pixels, so another mask only adds to it
+        arrays["mask"] = (arrays.pop("observed") > 0) & (arrays.get("mask", np.True_) > 0)
     return arrays
 
 

@@ -85,6 +85,15 @@ def test_a_mask_adds_to_that_of_a_dataset(stored):
     np.testing.assert_array_equal(result.mask, arrays["mask"] & more)
 
 
+@pytest.mark.filterwarnings("ignore:The background is higher")
+def test_denoise_takes_a_dataset_with_its_maps(stored):
+    source, files, _, expected = stored
+    intensity = lowcount.denoise(
+        lowcount.read(source, **files), "msvst", tile=64, scales=2, iterations=1
+    )
+    xarray.testing.assert_equal(intensity, expected.intensity)
+
+
 def test_a_file_takes_reading_options(stored):
     assert lowcount.estimate(stored[0], "nlmpf", bin_pixels=2).intensity.shape == (2, 35, 35)
 
