@@ -1,31 +1,37 @@
 """An observation as an xarray dataset in memory."""
 
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any, Never
 
 import numpy as np
 import xarray
 
+from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Location, Place
 from lowcount.core.base.storage import Storage
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import ReadOptions
-from lowcount.core.readers.source import Layer
-from lowcount.core.store.layout import DIMENSIONS, dataset_attributes, variable_attributes
+from lowcount.core.readers.source import Layer, Source
+from lowcount.core.store.layout import dataset_attributes, variable_attributes
 
 Written = Any
 """Text as on the command line, or numbers, slices, an astropy Quantity or a SkyCoord."""
+Locations = Location | Sequence[Location]
+_NOWHERE = "memory://unused"  # the destination of a stack that is only read
 _FIELDS = ReadOptions.model_fields
 
 
 def read(
-    path: Location,
+    path: Locations,
     *,
-    exposure: Location | None = None,
-    background: Location | None = None,
-    mask: Location | None = None,
-    exclude: Location | None = None,
+    exposure: Locations | None = None,
+    background: Locations | None = None,
+    mask: Locations | None = None,
+    exclude: Locations | None = None,
     filter: str | None = None,
     like: Location | None = None,
     hdu: str | int | None = None,
@@ -40,6 +46,9 @@ def read(
     bin_channels: int = 1,
     crop: Written = None,
     bin_pixels: int = 1,
+    weights: Written = None,
+    fit_background: bool | None = None,
+    seed: int = 0,
     max_pixels: int = _FIELDS["max_pixels"].default,
     max_channels: int = _FIELDS["max_channels"].default,
     max_bytes: int = _FIELDS["max_bytes"].default,
@@ -47,12 +56,14 @@ def read(
     storage: Mapping[str, Any] | None = None,
     **unknown: Never,  # refused with the nearest known name
 ) -> xarray.Dataset:
-    """Read an image, a cube or an event list as counts on a grid.
+    """Read an image, a cube or an event list as counts on a grid, or stack several.
 
     Parameters
     ----------
     path
-        A path or URL of a FITS, NumPy, MATLAB, TIFF, HDF5, netCDF or Zarr input.
+        A path or URL of a FITS, NumPy, MATLAB, TIFF, HDF5, netCDF or Zarr input. A list of them
+        is stacked. Each map is then a list in the same order, or one location that serves all;
+        by default it is looked for beside the counts, and with `[]` it is not.
     exposure, background
         Files of maps, on any grid. The background is in counts, or a rate that states its unit.
     mask, exclude
@@ -67,6 +78,9 @@ def read(
         The grid for events: that of a file, or like `"4 arcsec"`, `"83.6,22"` and `"10 arcmin"`.
     channels, crop, bin_channels, bin_pixels
         What to keep, like `"10:200"` and `"0:256,0:128"`, and how many neighbours to add up.
+    weights, fit_background, seed
+        For a stack: a factor on each exposure, fitted by default; whether to fit how the inputs
+        differ in background; and the seed by which photons are shared among pixels.
     max_pixels, max_channels, max_bytes, max_header_bytes
         Limits on a plane, a cube, an expanded file and its headers.
     storage
@@ -76,9 +90,8 @@ def read(
     -------
     `counts` on `(channel, y, x)` and, where there are any, `exposure`, `background`, `mask`, the
     energy coordinates and the attribute `wcs`. The attributes `decisions` and `left_out` (JSON)
-    say what was read and what was not.
+    say what was read and what was not, and `stack` (JSON) lists a stack's inputs and weights.
     """
-    place = Place.of(path, Storage.parse(storage or {}, "storage"))
     options = {
         **{"exposure": exposure, "background": background, "mask": mask, "like": like, "hdu": hdu},
         **{"exclude": exclude, "filter": filter},
@@ -92,22 +105,50 @@ def read(
             **unknown,
         },
     }
-    with open_source(place, ReadOptions.parse(options, place.name)) as source:
+    stack = {"weights": weights, "fit_background": fit_background, "seed": seed}
+    with _opened(path, options, stack, Storage.parse(storage or {}, "storage")) as source:
         description = source.description
         variables = {}
         for name, layer in source.layers.items():
             values = _gather(layer, description.shape)
+            values = values.reshape(description.in_dataset(values.shape))
             attributes = variable_attributes(name, description)
-            variables[name] = (DIMENSIONS[-values.ndim :], values, attributes)
+            variables[name] = (description.dimensions[-values.ndim :], values, attributes)
     coordinates = {
         name: ("channel", coordinate["values"], dict(coordinate["attrs"]))
         for name, coordinate in description.coordinates.items()
-    }
+    } | description.cell_coordinates()
     notes = {
         "decisions": "\n".join(description.decisions),
         "left_out": json.dumps(dict(description.left_out)),
     }
+    if description.stack:
+        notes["stack"] = json.dumps({**description.stack, "inputs": list(map(vars, source.inputs))})
     return xarray.Dataset(variables, coordinates, dataset_attributes(description) | notes)
+
+
+def _opened(
+    path: Locations, options: dict[str, Any], stack: dict[str, Any], storage: Storage
+) -> AbstractContextManager[Source]:
+    if isinstance(path, str | os.PathLike | Place):
+        place = Place.of(path, storage)
+        if stack["weights"] is not None or stack["fit_background"]:
+            raise InputError(f"{place}: weights and fit_background are for a list of inputs")
+        return open_source(place, ReadOptions.parse(options, place.name))
+    from lowcount.core.run.settings import Settings
+    from lowcount.core.run.stack import open_alone
+    from lowcount.core.stacking.options import StackOptions
+    from lowcount.core.survey.members import MAP_OPTIONS, stack_request
+
+    paths = list(path) if isinstance(path, Iterable) else [path]
+    if not all(isinstance(each, str | os.PathLike | Place) for each in paths):
+        raise InputError("read: takes a path or URL, or a list of them")
+    maps = {role: options.pop(role) for role in MAP_OPTIONS}
+    read = ReadOptions.parse(options, "read")
+    settings = replace(Settings.parse({}, "read"), read=read, source=storage)
+    return open_alone(
+        stack_request(paths, _NOWHERE, settings, maps, StackOptions.parse(stack, "read"))
+    )
 
 
 def _gather(layer: Layer, shape: tuple[int, int, int]) -> np.ndarray:

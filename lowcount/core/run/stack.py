@@ -1,0 +1,184 @@
+"""The steps before a stack's run starts: describe each input, plan, and place each input.
+
+A placed input is kept, with a receipt, among the intermediate results of the destination.
+"""
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from tempfile import TemporaryDirectory
+
+from lowcount._version import __version__
+from lowcount.core.base.errors import InputError, LowcountError
+from lowcount.core.base.places import Place
+from lowcount.core.base.store_keys import WORK
+from lowcount.core.base.threads import in_threads
+from lowcount.core.readers.opening import open_source, read_grid
+from lowcount.core.readers.options import FILE_OPTIONS
+from lowcount.core.readers.source import Input, Source
+from lowcount.core.run.request import Request
+from lowcount.core.run.spool import spooled
+from lowcount.core.run.stack_request import StackRequest, fingerprint_of, role_in_stack
+from lowcount.core.stacking.fields import Field, field_of
+from lowcount.core.stacking.grid import Grid
+from lowcount.core.stacking.layout import Frame, Layout, lay_out
+from lowcount.core.stacking.mosaic import open_mosaic
+from lowcount.core.stacking.pieces import Piece, write_piece
+from lowcount.core.stacking.rebinning import for_placing, with_channels
+from lowcount.core.store.arrays import sha256
+from lowcount.core.store.objects import Objects, to_json
+from lowcount.core.store.stamps import stamp
+
+
+@dataclass(frozen=True)
+class Placing:
+    """The work on one input. Small enough to send to any worker."""
+
+    number: int
+    member: Request
+    field: Field
+    frame: Frame
+    store: Place
+    folder: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.folder}/pieces/{self.number}.zip"
+
+    @property
+    def receipt_key(self) -> str:
+        return f"{self.folder}/receipts/{self.number}.json"
+
+
+@dataclass(frozen=True)
+class Stack:
+    request: StackRequest
+    layout: Layout
+    inputs: tuple[Input, ...]
+    fingerprint: str
+    placings: tuple[Placing, ...]
+
+
+def describe(member: Request) -> Field:
+    with open_source(member.source, member.read) as source:
+        return field_of(member.source.name, source)
+
+
+def plan_stack(request: StackRequest, fields: Sequence[Field], store: Place) -> Stack:
+    """`store` is where the placed inputs are to be kept. Nothing is written yet."""
+    inputs = [
+        replace(file, role=role_in_stack(file.role, number))
+        for number, own in enumerate(fields)
+        for file in own.inputs
+    ]
+    grid, members = None, list(request.members)
+    # Event lists with no bins of their own take those of `like`, or else of another input.
+    free = [
+        f.is_event_list and not m.read.energy_edges for f, m in zip(fields, members, strict=True)
+    ]
+    model = fields[free.index(False)] if False in free else max(fields, key=lambda f: sum(f.counts))
+    channels, selection = model.description.coordinates, {"channels": None, "bin_channels": 1}
+    if request.read.like:
+        like, file = read_grid(request.source.other(request.read.like), request.read)
+        if not (like.sky and like.sky.is_celestial):
+            raise InputError(f"{like.name}: has no WCS of a plane on the sky, so it is no grid")
+        grid, inputs = Grid.of(like.sky, like.shape[1:]), [*inputs, file]
+        if all(free) and like.axis and like.axis.low is not None and like.axis.is_energy:
+            channels, selection = like.axis.coordinates(), {}
+    fields = list(fields)
+    for number, (member, own) in enumerate(zip(members, fields, strict=True)):
+        if free[number] and own.description.coordinates and "energy_min" in channels:
+            read = with_channels(member.read, channels).model_copy(update=selection)
+            members[number] = replace(member, read=read)
+            if own.description.coordinates != channels or not selection:
+                fields[number] = replace(describe(members[number]), inputs=own.inputs)
+    layout = lay_out(fields, grid, request.stack, request.read)
+    fingerprint = fingerprint_of(request, {file.role: file.sha256 for file in inputs})
+    folder = f"{WORK}/stack-{sha256(to_json([fingerprint, __version__]))[:32]}"
+    placings = (
+        Placing(number, member, fields[number], layout.frame, store, folder)
+        for number, member in enumerate(members)
+    )
+    return Stack(request, layout, tuple(inputs), fingerprint, tuple(placings))
+
+
+def unplaced(stack: Stack) -> list[Placing]:
+    first = stack.placings[0]
+    done = set(Objects.at(first.store).list_keys(f"{first.folder}/receipts"))
+    return [placing for placing in stack.placings if placing.receipt_key not in done]
+
+
+def place(placing: Placing) -> None:
+    """Put one input on the grid, and store it with a receipt."""
+    _placed(placing)
+
+
+def _placed(placing: Placing) -> bytes:
+    member, file = placing.member, io.BytesIO()
+    watched = [each for each in member.files.values() if not each.is_http]
+    stamps = list(map(stamp, watched))
+    options, grid = for_placing(placing.field, member.read, placing.frame)
+    with open_source(member.source, options, grid=grid) as opened, spooled(opened) as source:
+        if is_same := source.inputs == placing.field.inputs:
+            write_piece(file, placing.field, source, placing.frame)
+    if not is_same or stamps != list(map(stamp, watched)):
+        raise InputError(f"{member.source}: changed while it was read; run the command again")
+    objects = Objects.at(placing.store)
+    objects.replace(placing.key, data := file.getvalue())
+    objects.replace(placing.receipt_key, to_json({"sha256": sha256(data)}))
+    return data
+
+
+@contextmanager
+def open_stack(stack: Stack) -> Iterator[Source]:
+    """The sum. An input whose piece is missing or damaged is placed now."""
+    objects = Objects.at(stack.placings[0].store)
+
+    def piece_of(number: int) -> Piece:
+        placing = stack.placings[number]
+        data = objects.read(placing.key) or b""
+        is_sound = objects.read(placing.receipt_key) == to_json({"sha256": sha256(data)})
+        return Piece(data if is_sound else _placed(placing))
+
+    with open_mosaic(stack.layout, piece_of, stack.request.read) as source:
+        record = source.description.stack
+        members = [
+            found | _as_recorded(member)
+            for found, member in zip(record["members"], stack.request.members, strict=True)
+        ]
+        description = replace(source.description, stack={**record, "members": members})
+        yield Source(description, stack.inputs, source.layers)
+
+
+@contextmanager
+def open_alone(request: StackRequest) -> Iterator[Source]:
+    """All the steps in this process, with a temporary folder for the destination."""
+    workers = request.execution.workers
+    fields = list(in_threads(describe, request.members, workers))
+    with TemporaryDirectory(prefix="lowcount-") as folder:
+        stack = plan_stack(request, fields, Place.of(folder))
+        list(in_threads(place, stack.placings, workers))
+        with open_stack(stack) as source:
+            yield source
+
+
+@contextmanager
+def discarding(stack: Stack) -> Iterator[None]:
+    """If the stack is refused, take its pieces away from the destination."""
+    try:
+        yield
+    except InputError:
+        with suppress(LowcountError):
+            objects = Objects.at(stack.placings[0].store)
+            objects.clear(stack.placings[0].folder)
+            if not objects.list_keys(WORK):
+                objects.clear(WORK)
+            objects.remove_if_empty()
+        raise
+
+
+def _as_recorded(member: Request) -> dict[str, object]:
+    read = member.read.model_dump(mode="json", exclude_defaults=True)
+    read |= {name: member.source.other(read[name]).record for name in FILE_OPTIONS if name in read}
+    return {"source": member.source.record, "read": read}

@@ -1,0 +1,49 @@
+"""Several observations that are to be one, where their sum goes, and all options."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.places import Place
+from lowcount.core.run import provenance
+from lowcount.core.run.request import Request
+from lowcount.core.stacking.options import StackOptions
+from lowcount.core.store.arrays import sha256
+from lowcount.core.store.objects import to_json
+
+
+@dataclass(frozen=True)
+class StackRequest(Request):
+    """Its `source` only names the stack, and its `read` has only `like` and the limits."""
+
+    members: tuple[Request, ...] = field(repr=False)
+    """Each input with its own maps and options."""
+    stack: StackOptions
+
+    def __post_init__(self) -> None:
+        weights = self.stack.given_weights(len(self.members))
+        if weights and len(weights) != len(self.members):
+            raise InputError(f"weights: has {len(weights)} numbers for {len(self.members)} inputs")
+
+    @property
+    def files(self) -> dict[str, Place]:
+        files = {
+            role_in_stack(role, number): file
+            for number, member in enumerate(self.members)
+            for role, file in member.files.items()
+        }
+        like = self.read.like
+        return files | ({"like": self.source.other(like).split_member()[0]} if like else {})
+
+
+def role_in_stack(role: str, number: int) -> str:
+    return f"{role} {number + 1}"
+
+
+def fingerprint_of(request: Request, contents: Mapping[str, str]) -> str:
+    """The fingerprint of any request. That of a stack also covers how each input is read."""
+    if isinstance(request, StackRequest):
+        options = request.stack.model_dump(mode="json", exclude_defaults=True)
+        members = [provenance.fingerprint(member, {}) for member in request.members]
+        contents = {**contents, "stack": sha256(to_json([options, members]))}
+    return provenance.fingerprint(request, contents)

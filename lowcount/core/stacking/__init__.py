@@ -1,0 +1,1 @@
+"""Several observations as one: a common grid, whole photons, and weights for the cameras."""
