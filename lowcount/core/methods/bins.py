@@ -10,9 +10,11 @@ SHARPENING = np.float32(1 / 8)
 
 
 def binned(observation: Observation, width: int) -> Observation:
-    """A `(band, y, x)` observation in bins `width` pixels wide, whose flux is for a whole bin."""
+    """An image or a cube in bins `width` pixels wide, whose flux is for a whole bin."""
     if width == 1:
         return observation
+    if observation.counts.ndim == 2:
+        return binned(observation.map(lambda array: array[None]), width)[0]
     counts, exposure, background = observation.counts, observation.exposure, observation.background
     if counts.shape[1] % width or counts.shape[2] % width:  # the last bins are cut short
         exposure = observation.exposure_or_ones()
@@ -45,6 +47,8 @@ def unbinned(flux: Floats, width: int, shape: tuple[int, ...]) -> Floats:
     """The flux in bins `width` times narrower, of which there are `shape`."""
     if width == 1:
         return flux
+    if flux.ndim == 2:
+        return unbinned(flux[None], width, (1, *shape))[0]
     return enlarged(sharpened(flux), width, shape[1], shape[2]) / np.float32(width**2)
 
 

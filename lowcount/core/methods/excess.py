@@ -8,11 +8,20 @@ from numpy.typing import ArrayLike, NDArray
 Doubles = NDArray[np.float64]
 
 
+def deviance(counts: NDArray[Any], model: NDArray[Any]) -> NDArray[Any]:
+    """Twice the log of the likelihood ratio: the square of the significance."""
+    model = np.maximum(model, np.float32(1e-12))
+    # In this form the terms do not cancel, however bright the pixel.
+    excess = (counts - model) / model
+    logarithm = np.log1p(np.maximum(excess, np.float32(-1 + 1e-6)))
+    exact = 2 * model * ((1 + excess) * logarithm - excess)
+    return np.where(np.abs(excess) < 0.01, model * excess**2, exact)
+
+
 def excess_sigmas(seen: ArrayLike, expected: ArrayLike) -> Doubles:
     """The signed root of the Poisson deviance: near a standard normal where the model holds."""
-    seen, expected = (np.maximum(a, 1e-12, dtype=np.float64) for a in (seen, expected))
-    deviance = 2 * (seen * np.log(seen / expected) - seen + expected)
-    return np.sign(seen - expected) * np.sqrt(np.maximum(deviance, 0))
+    seen, expected = (np.maximum(a, 0, dtype=np.float64) for a in (seen, expected))
+    return np.sign(seen - expected) * np.sqrt(deviance(seen, expected))
 
 
 def window_sums(values: NDArray[Any], width: int) -> Doubles:

@@ -32,13 +32,3 @@ def gains(counts: Floats, predicted: Floats, flat: Floats) -> NDArray[np.float64
     logs = np.bincount(lit[0], counts[lit] * np.log(ratio), len(counts))
     more = predicted.sum((1, 2), np.float64) - flat.sum((1, 2), np.float64)
     return logs - (1 - FLAT_SHARE) * more
-
-
-def held_out_score(predicted: Floats, counts: Floats) -> float:
-    """The gain over the flat sky that has the total of `counts`, in nats a photon."""
-    photons = counts.sum(dtype=np.float64)
-    if not photons:
-        return 0.0
-    row = (1, 1, counts.size)
-    flat = np.broadcast_to(photons / counts.size, row)
-    return float(gains(counts.reshape(row), predicted.reshape(row), flat)[0] / photons)

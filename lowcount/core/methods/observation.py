@@ -76,8 +76,6 @@ class Observation:
         scale = self.counts.sum(dtype=np.float64) / (source.sum(dtype=np.float64) or 1)
         return (source * scale).astype(np.float32)
 
-    keep_counts = intensity
-
 
 @dataclass(frozen=True)
 class Cube:

@@ -14,7 +14,7 @@ SPECTRUM = np.array([0.4, 0.3, 0.2, 0.1])[:, None, None]
 
 @pytest.mark.filterwarnings("ignore:The background is higher")
 @pytest.mark.parametrize("case", ["image", "tiles and exposure", "cube", "partial model"])
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
+@pytest.mark.parametrize("method", METHODS)
 def test_the_flux_of_a_source_does_not_follow_the_background(method, case):
     sky, source, options = 0.5 + X / 128, SOURCE, {}
     if case == "tiles and exposure":

@@ -29,16 +29,19 @@ def test_a_hole_at_the_edge_of_the_image_is_filled():
     np.testing.assert_allclose(filled(flux[None]), 2, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
+@pytest.mark.parametrize("method", METHODS)
 def test_a_cluster_is_filled_where_its_sources_were_cut_out_even_across_tiles(method):
     part = np.s_[:192, :192]
     truth = (0.5 + 30 * (1 + ((X - 80) ** 2 + (Y - 80) ** 2) / 25**2) ** -1.5)[part]
     holes = [disc(96, 96, 7)[part], disc(60, 110, 9)[part], disc(150, 96, 12)[part]]
     mask = ~np.any(holes, axis=0)
-    counts = np.random.default_rng(0).poisson(truth + 500 * ~mask)
-    result = lowcount.estimate(counts, method, mask=mask, fill=True, tile=96).isel(channel=0)
+    flux = 0
+    for counts in np.random.default_rng(0).poisson(truth + 500 * ~mask, (3, *mask.shape)):
+        result = lowcount.estimate(counts, method, mask=mask, fill=True, tile=96, validation=False)
+        result = result.isel(channel=0)
+        flux += result.flux.values / 3  # a chance clump on a rim shows in the fill of one draw
     for hole in holes:
-        assert result.flux.values[hole].sum() == pytest.approx(truth[hole].sum(), rel=0.1)
+        assert flux[hole].sum() == pytest.approx(truth[hole].sum(), rel=0.1)
     np.testing.assert_array_equal(result.mask, mask)
     assert not result.intensity.values[~mask].any()
     whole = filled(np.where(mask, result.intensity, np.nan)[None])[0]

@@ -69,7 +69,7 @@ def test_a_point_source_keeps_its_flux(channels, own_spectrum):
     assert cube_trials.point_source(denoise, channels, 0.1, own_spectrum) == pytest.approx(1, 0.1)
 
 
-def test_more_flashes_than_there_are_lines_all_stay_where_they_are():
+def test_many_flashes_all_stay_where_they_are():
     counts, each = draw(np.full((60, 64, 64), 0.05)), np.arange(12)
     flashes = 5 * each, 8 + 16 * (each % 4), 10 + 20 * (each // 4)
     counts[flashes] = 60
@@ -167,12 +167,11 @@ def test_one_channel_and_independent_channels_are_images():
         np.testing.assert_array_equal(estimate.intensity[0], alone.intensity)
 
 
-def test_the_notes_give_weights_and_scores_as_json():
-    notes = json.loads(json.dumps(prepare(draw(remnant(12, 48, 2e4))).notes, allow_nan=False))
-    for blend in (notes["colours"], *notes["blends"]):
-        assert sum(blend["weights"].values()) == pytest.approx(1, abs=0.01)
-        assert set(blend["weights"]) < set(blend["scores"])
-    assert notes["colours"]["scores"]["blend"] > notes["colours"]["scores"]["none"]
+def test_the_notes_give_the_lines_as_json():
+    truth = np.full((12, 64, 64), 0.2)
+    truth[4:6, 10:14, 10:14] = 6
+    notes = json.loads(json.dumps(prepare(draw(truth)).notes, allow_nan=False))
+    assert [line["channels"] for line in notes["lines"]] == [[4, 5]]
 
 
 def test_memory_does_not_follow_the_channels(monkeypatch):

@@ -6,14 +6,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter
 from scipy.special import kl_div
 
-from lowcount.core.methods.auto.blend import mixture_weights
+from lowcount.core.methods.auto.evidence import contradicts, pooled
 from lowcount.core.methods.auto.image import matching
-from lowcount.core.methods.auto.image.evidence import contradicts, deviance, kernel_area
 from lowcount.core.methods.auto.image.groups import refine
 from lowcount.core.methods.auto.image.matching import PATCH, SEARCH
-from lowcount.core.methods.auto.image.regions import memberships
-from lowcount.core.methods.auto.image.sources import find_sources, keep_photometry
-from lowcount.core.methods.auto.image.weights import Trial, fit_weights
+from lowcount.core.methods.auto.image.profile import Profile, score
+from lowcount.core.methods.auto.image.sky import sky_levels
+from lowcount.core.methods.auto.image.sources import Sources
+from lowcount.core.methods.excess import deviance
 from lowcount.core.methods.observation import Observation
 
 IMAGE = np.random.default_rng(0).random((37, 90), np.float32)
@@ -76,63 +76,59 @@ def test_deviance_keeps_its_digits():
     np.testing.assert_allclose(deviance(counts, model), exact, rtol=1e-3)
 
 
-@pytest.mark.parametrize("sigma", [0.55, 1.7, 4])
-def test_kernel_area_is_the_inverse_variance_up_to_the_borders(sigma):
-    rows, columns = (gaussian_filter(np.eye(size), (sigma, 0)) for size in (40, 50))
-    variance = np.outer((rows**2).sum(axis=1), (columns**2).sum(axis=1))
-    np.testing.assert_allclose(kernel_area(sigma, (40, 50)), 1 / variance, rtol=1e-3)
+@pytest.mark.parametrize("sigma", [0, 0.7, 3])
+def test_pooled_counts_have_the_variance_of_their_mean(sigma):
+    sums = pooled(draw(np.full((600, 600), 0.5)), sigma)[15:-15, 15:-15]
+    assert sums.var() == pytest.approx(sums.mean(), rel=0.05)
 
 
 def test_faint_structure_contradicts_a_flat_sky_and_noise_does_not():
     flat = np.full((128, 128), 0.1, np.float32)
     ripple = flat * (1 + 0.8 * np.sin(np.arange(128) / 3))
-    assert contradicts(draw(ripple), flat)
-    assert not any(contradicts(draw(flat, seed), flat) for seed in range(50))
+    assert contradicts(draw(ripple), flat, 25)
+    assert not any(contradicts(draw(flat, seed), flat, 30) for seed in range(50))
 
 
-def test_sources_are_found_at_their_width_and_two_photons_in_a_corner_are_none():
-    points = np.zeros((2, 96, 96))
-    points[0, 20, 30] = points[1, 70, 60] = 2000
-    counts = draw(0.05 + points[0] + gaussian_filter(points[1], 2))
-    counts[0, 0] = 2
-    assert find_sources(Observation(counts)) == [(70, 60, 2), (20, 30, pytest.approx(0.4))]
+SOURCE = np.array([3.0, 21.3, 35.6, np.log(2), 0.2, -0.1, 0.35])
+BOX = np.s_[5:40, 20:55]
 
 
-def test_photometry_restores_a_smeared_source_and_keeps_the_total():
-    counts = draw(np.full((64, 64), 0.2))
-    counts[30, 30] += 100
-    image = Observation(counts)
-    mended = keep_photometry(image, gaussian_filter(counts, 3), find_sources(image))
-    assert mended[27:34, 27:34].sum() > 100
-    assert mended.sum() == pytest.approx(counts.sum(), rel=1e-4)
+def test_the_score_of_a_profile_agrees_with_numpy():
+    exposure, rest = np.random.default_rng(0).uniform(0.3, 1, (2, 35, 35)).astype(np.float32)
 
+    def own(values):
+        return Profile(values).draw(BOX).astype(float) * exposure
 
-def test_regions_share_out_every_pixel_and_tell_a_source_from_the_sky():
-    expected = np.full((64, 64), 0.1, np.float32)
-    expected[30, 30] = 50
-    shares = memberships(Observation(expected), expected).reshape(-1, 64, 64)
-    np.testing.assert_allclose(shares.sum(axis=0), 1, rtol=1e-5)
-    assert shares[:, 30, 30] @ shares[:, 0, 0] == 0
-
-
-def test_each_region_gets_the_candidate_that_is_right_there():
-    first, second = np.random.default_rng(1).uniform(0.2, 3, (2, 100, 100)).astype(np.float32)
-    top = np.arange(first.size) < first.size // 2
-    counts = draw(np.where(top.reshape(first.shape), first, 0.3 * first + 0.7 * second))
-    trial = Trial.of([first, second], np.float32([top, ~top]), counts)
-    np.testing.assert_allclose(
-        fit_weights([trial], np.full(2, 0.5)), [[1, 0], [0.3, 0.7]], atol=0.05
+    counts = draw(1.2 * own(SOURCE) + rest)
+    slopes = np.array(
+        [(own(SOURCE + step) - own(SOURCE - step)) / 0.02 for step in np.eye(7) / 100]
     )
+    model = own(SOURCE) + rest
+    gain, gradient, information = score(SOURCE, (5, 20), counts, exposure, rest)
+    assert gain == pytest.approx((counts * np.log(model / rest) - own(SOURCE)).sum(), rel=1e-4)
+    np.testing.assert_allclose(gradient, (slopes * (counts / model - 1)).sum((1, 2)), atol=0.2)
+    plain = np.einsum("iyx,jyx->ij", slopes, slopes / model)
+    np.testing.assert_allclose(information, plain, rtol=0.01, atol=0.2)
 
 
-def test_without_held_out_photons_the_weights_are_the_prior():
-    ones = np.ones((4, 4), np.float32)
-    trial = Trial.of([ones, ones], ones.reshape(1, -1), 0 * ones)
-    np.testing.assert_allclose(fit_weights([trial], np.array([0.2, 0.8])), [[0.2, 0.8]])
+def test_a_fit_recovers_place_width_ellipse_and_wings():
+    bright, ones = SOURCE + 4 * np.eye(7)[0], np.ones((35, 35), np.float32)
+    profile = Profile.round(100, 20, 36, 1.4)
+    profile.fit(BOX, draw(Profile(bright).draw(BOX) + 1), ones, ones)
+    np.testing.assert_allclose(profile.values, bright, atol=0.04)
 
 
-def test_mixture_weights_recover_a_mixture():
-    rates = np.random.default_rng(1).exponential(2, (3, 20_000)).astype(np.float32)
-    counts = draw(np.array([0.7, 0.3, 0]) @ rates)
-    weights = mixture_weights(rates[:, counts > 0], rates.sum(axis=1), counts[counts > 0])
-    np.testing.assert_allclose(weights, [0.7, 0.3, 0], atol=0.03)
+def test_sources_are_found_beside_a_bright_one_and_two_photons_in_a_corner_are_none():
+    points = np.zeros((96, 96))
+    points[50, 50], points[50, 60] = 5000, 100
+    counts = draw(0.05 + gaussian_filter(points, 1.5))
+    counts[0, 0] = 2
+    found = [source for source in Sources(Observation(counts)).found if source.weight]
+    np.testing.assert_allclose([s.profile.centre for s in found], [[50, 50], [50, 60]], atol=0.4)
+    np.testing.assert_allclose([s.flux.sum() for s in found], [5000, 100], rtol=0.05, atol=25)
+
+
+def test_the_smooth_sky_follows_a_slope_and_not_the_noise():
+    truth = np.tile(np.linspace(0.5, 2, 128), (128, 1))
+    assert np.std(sky_levels(Observation(draw(truth)))[0] / truth) < 0.06
+    assert np.std(sky_levels(Observation(draw(np.ones_like(truth))))[0]) < 0.005

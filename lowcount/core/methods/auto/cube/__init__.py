@@ -1,61 +1,77 @@
-"""A cube: what its channels share, learnt once, then blended with each channel's own counts."""
-
-from dataclasses import fields
-from typing import Any
+"""A cube: what its channels share, learnt once, and what one of them shows beyond that."""
 
 import numpy as np
 
-from lowcount.core.methods.auto.cube.channels import candidates, restore_residuals
-from lowcount.core.methods.auto.cube.lines import Lines
-from lowcount.core.methods.auto.cube.planes import threshold
-from lowcount.core.methods.auto.cube.selection import choose, mix_colours
-from lowcount.core.methods.auto.cube.shared import (
-    COLOURS,
-    Outline,
-    Shared,
-    channel_sums,
-    choose_bands,
-)
-from lowcount.core.methods.auto.cube.spectrum import fit_spectrum
-from lowcount.core.methods.auto.cube.vetting import vetted_lines
+from lowcount.core.methods.auto.cube.line_flux import fit_line
+from lowcount.core.methods.auto.cube.lines import Line, find_lines, hidden
+from lowcount.core.methods.auto.cube.shared import Shared, fit_shared
+from lowcount.core.methods.auto.cube.spectrum import field_spectrum
+from lowcount.core.methods.auto.evidence import TINY, chance_power, contradicts
+from lowcount.core.methods.auto.image import denoise_image
+from lowcount.core.methods.auto.image.sky import corrected
+from lowcount.core.methods.excess import Doubles
+from lowcount.core.methods.holdout import ODDS, gains, thinned
 from lowcount.core.methods.interface import Estimate, Prepared, Seed
 from lowcount.core.methods.observation import Cube
+from lowcount.core.methods.stages import stage
 
-_LINES, _OUTLINE, _CHOICE = range(3)
+SAMPLE = 3  # channels that are tried alone
+EVIDENCE = 1  # nats of held-out likelihood by which each must win
+FLOOR = 1e-3  # of the mean flux, since a ratio cannot raise 0
+OWN_SIGMAS = (0, 1, 2, 4, 8, 2, 1, 0)  # pixels. A flash is taken up before it can spread.
 
 
 def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
-    sums = channel_sums(cube)
-    bands = choose_bands(sums[0])
-    lines = vetted_lines(cube, fit_spectrum(*sums), bands, seed.child(_LINES))
-    rest = lines.hide(cube)
-    outline = Outline.fit(rest, bands, seed.child(_OUTLINE), quick=False)
-    choice = choose(rest, outline, seed.child(_CHOICE))
-    plain = np.ones_like(outline.planes.counts)
-    weighted = zip(COLOURS, choice.colours, strict=True)
-    ratios = [outline.colours(name) if weight else plain for name, weight in weighted]
-    shared = outline.with_colours(mix_colours(ratios, choice.colours))
-    return Prepared(
-        {**vars(shared), **vars(lines), "weights": choice.channels},
-        {"bands": len(shared.colours), "lines": lines.notes(), **choice.notes},
-    )
+    """The arrays of the shared model, or none if the channels are better denoised one by one."""
+    with stage("lines"):
+        spectrum = field_spectrum(cube)
+        lines = find_lines(cube, spectrum)
+        rest = hidden(cube, lines)
+        spectrum = field_spectrum(rest) if lines else spectrum
+    with stage("trial"):
+        if _unrelated(rest, spectrum, seed.child(0)):
+            return Prepared(notes={"channels": "independent"})
+    shared, notes = fit_shared(rest, spectrum, seed.child(1))
+    arrays, notes["lines"] = shared._asdict(), []
+    for index, line in enumerate(lines):
+        with stage("lines"):
+            shape, factors = fit_line(cube, line, shared.fluxes(rest, line.channels), seed)
+        arrays |= {f"region {index}": line.region, f"shape {index}": shape}
+        found = {"channels": list(line.channels), "pixels": int(line.region.sum())}
+        notes["lines"].append(found | {"factors": factors.tolist()})
+    return Prepared(arrays, notes)
 
 
-def denoise_channels(cube: Cube, channels: range, prepared: Prepared, seed: Seed) -> Estimate:
-    shared, lines = _load(Shared, prepared), _load(Lines, prepared)
+@stage("channels")
+def denoise_channels(cube: Cube, channels: range, prepared: Prepared) -> Estimate:
+    arrays, lines, added = prepared.arrays, [], dict[int, tuple[int, float]]()
+    for index, found in enumerate(prepared.notes["lines"]):
+        members = found["channels"]
+        lines.append(Line(range(members[0], members[-1] + 1), arrays[f"region {index}"]))
+        added |= {c: (index, factor) for c, factor in zip(members, found["factors"], strict=True)}
+    shared = Shared(*(arrays[name] for name in Shared._fields))
     intensity = np.zeros((len(channels), *cube.shape[1:]), np.float32)
-    for channel, image, model in shared.sources(lines.hide(cube), channels):
-        weights, source = prepared.arrays["weights"][channel], intensity[channel - channels.start]
-        estimates = candidates(image, model, weights, seed.child(channel))
-        for weight, estimate in zip(weights[weights > 0], estimates, strict=True):
-            source += np.float32(weight) * estimate
-        if lines.line[channel] >= 0:
-            image = cube.read(channel, channel + 1)[0]
-            source = lines.restore(channel, image, source)
-        source = restore_residuals(image, source, threshold(cube.shape))
-        intensity[channel - channels.start] = source + image.background_or_zeros()
+    for channel, image, flux in shared.fluxes(hidden(cube, lines), channels):
+        if channel in added:
+            image, (index, factor) = cube.read(channel, channel + 1)[0], added[channel]
+            flux = flux + arrays[f"shape {index}"] * factor
+        if contradicts(image.counts, image.expected(flux), chance_power(cube.shape)):
+            flux = corrected(image, flux + (FLOOR * flux.mean() + TINY), OWN_SIGMAS)
+        intensity[channel - channels.start] = image.expected(flux)
     return Estimate(intensity)
 
 
-def _load(kind: type[Any], prepared: Prepared) -> Any:
-    return kind(**{field.name: prepared.arrays[field.name] for field in fields(kind)})
+def _unrelated(cube: Cube, spectrum: Doubles, seed: Seed) -> bool:
+    """Whether channels alone predict held-out photons better than what they share does."""
+    given = thinned(cube, seed.child(0))
+    shared = fit_shared(given, spectrum, seed.child(1))[0]
+    levels = (np.arange(SAMPLE) + 0.5) / SAMPLE * spectrum.sum()
+    for channel in np.unique(np.searchsorted(np.cumsum(spectrum), levels)).tolist():
+        ((_, image, flux),) = shared.fluxes(given, range(channel, channel + 1))
+        held_out = cube.read(channel, channel + 1).counts - image.counts
+        flat = np.full_like(held_out, held_out.mean() + TINY)
+        models = denoise_image(image, seed.child(2)).intensity, image.expected(flux)
+        alone, together = (gains(held_out, model[None] * ODDS, flat)[0] for model in models)
+        if alone < together + EVIDENCE:
+            return False
+    return True

@@ -8,8 +8,9 @@ and leaves that brightness as it is.
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.auto.blend import Doubles
-from lowcount.core.methods.auto.cube.planes import TINY, Planes, blur, enlarge
+from lowcount.core.methods.auto.cube.planes import Planes, enlarge
+from lowcount.core.methods.auto.evidence import TINY, blur
+from lowcount.core.methods.excess import Doubles, deviance
 from lowcount.core.methods.observation import Floats
 from lowcount.core.methods.smoothing import gaussian_peak
 
@@ -30,6 +31,14 @@ LEAST_RANGE = 1.1  # an image with less contrast than this has no brightness to 
 KNOTS = 6  # of the colour's dependence on brightness
 
 
+def fit_colours(planes: Planes, flux: Floats) -> Floats:
+    """Colours by position, after those by brightness unless these fit the counts worse."""
+    trend = by_brightness(planes, flux)
+    ratios = by_position(planes), trend * by_position(planes.times(trend))
+    misfits = [deviance(planes.counts, planes.source * r + planes.background) for r in ratios]
+    return ratios[int((misfits[1] - misfits[0]).sum(dtype=float) < 0)]
+
+
 def by_position(planes: Planes) -> Floats:
     """The ratio that corrects the source's colours, from the widest scale to the finest."""
     pyramid = [planes]
@@ -41,8 +50,7 @@ def by_position(planes: Planes) -> Floats:
         if level is not pyramid[-1]:
             ratio = enlarge(ratio, level.counts.shape)
         ratio *= _at_scale(level.times(ratio), cosines, SIGMA)
-    ratio *= _at_scale(planes.times(ratio), cosines, FINEST_SIGMA)
-    return ratio
+    return ratio * _at_scale(planes.times(ratio), cosines, FINEST_SIGMA)
 
 
 def by_brightness(planes: Planes, flux: Floats) -> Floats:
@@ -61,7 +69,7 @@ def by_brightness(planes: Planes, flux: Floats) -> Floats:
     trends *= 1 - (TREND**2 / np.maximum(trends**2, TREND**2)) ** 2
     change = bands @ trends @ knots.T * deviation / ((source * scale) @ hats.T + STEADYING)
     ratio = np.clip(1 + change, *RATIOS).astype(np.float32) @ hats
-    return _keep_brightness(ratio.reshape(shape), planes.source)
+    return _balanced(ratio.reshape(shape), planes.source)
 
 
 def _hats(values: Floats, counts: Floats) -> Floats:
@@ -127,7 +135,7 @@ def _at_scale(planes: Planes, cosines: Doubles, sigma: float) -> Floats:
     signal = np.maximum(signal, local - NOISE)
     change = colours @ (parts * (signal / (1 + signal))) * deviation
     ratio = 1 + change / (smooth(planes.source * scale, sigma) + STEADYING * peak)
-    return _keep_brightness(np.clip(ratio, *RATIOS).reshape(shape), planes.source)
+    return _balanced(np.clip(ratio, *RATIOS).reshape(shape), planes.source)
 
 
 def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float) -> Floats:
@@ -140,5 +148,9 @@ def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float
     return (cosines @ np.linalg.eigh(excess * kept)[1]).astype(np.float32)
 
 
-def _keep_brightness(ratio: Floats, source: Floats) -> Floats:
-    return ratio * ((source.sum(axis=0) + TINY) / ((source * ratio).sum(axis=0) + TINY))
+def _balanced(ratio: Floats, source: Floats) -> Floats:
+    """`ratio` scaled to keep each band's total nearly, and each pixel's exactly."""
+    for axes in ((1, 2), (0,)):
+        before, after = (a.sum(axis=axes, keepdims=True) + TINY for a in (source, source * ratio))
+        ratio = ratio * (before / after)
+    return ratio

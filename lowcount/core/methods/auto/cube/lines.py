@@ -1,155 +1,110 @@
-"""Lines that belong to one region, which are taken out before the channels share anything.
+"""Lines that belong to one region, which are hidden while the channels share anything.
 
 Left in, such a line would be blurred with the field's colours, and its photons would brighten
 the region in every other channel.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.auto.blend import Doubles
-from lowcount.core.methods.auto.cube.line_regions import (
-    continuum_counts,
-    find_core,
-    with_wings,
-)
-from lowcount.core.methods.auto.cube.line_search import (
-    Crop,
-    Mask,
-    confirm,
-    find_suspects,
-    with_flanks,
-)
-from lowcount.core.methods.auto.cube.planes import (
-    Planes,
-    denoised_ratio,
-    flat_sum,
-    images,
-    threshold,
-)
-from lowcount.core.methods.interface import Seed
+from lowcount.core.methods.auto.cube.planes import Planes, cell_width, images
+from lowcount.core.methods.auto.evidence import TINY, chance_power
+from lowcount.core.methods.excess import Doubles, deviance
 from lowcount.core.methods.observation import Cube, Floats, Observation
 
+Indices = NDArray[np.intp]
 
-@dataclass(frozen=True)
-class Lines:
-    """Voxels that are modelled apart. The fields are stored between the two steps."""
-
-    line: NDArray[np.int64]
-    """The line that each channel belongs to, or -1."""
-    regions: Mask
-    """A plane for each line."""
-    shapes: Floats
-    """The flux in each region, continuum included."""
-    profile: Doubles
-    """Each channel's factor on its line's shape."""
-
-    @classmethod
-    def none(cls, shape: tuple[int, int, int]) -> "Lines":
-        planes = np.zeros((0, *shape[1:]), np.float32)
-        return cls(np.full(shape[0], -1), planes.astype(bool), planes, np.zeros(shape[0]))
-
-    def __iter__(self) -> Iterator[tuple[range, Mask]]:
-        for line, region in enumerate(self.regions):
-            channels = np.flatnonzero(self.line == line)
-            yield range(channels[0], channels[-1] + 1), region
-
-    def add(self, cube: Cube, window: range, region: Mask, seed: Seed) -> "Lines":
-        """These lines and one more, fitted to the counts of `cube` in `window` and `region`."""
-        shape = _shape(flat_sum(cube, np.ones(len(self.line)), window), region, seed)
-        line, profile = self.line.copy(), self.profile.copy()
-        line[window], profile[window] = len(self.regions), _profile(cube, window, region, shape)
-        regions = np.concatenate([self.regions, region[None]])
-        return Lines(line, regions, np.concatenate([self.shapes, shape[None]]), profile)
-
-    def hide(self, cube: Cube) -> Cube:
-        """The cube as if these voxels had not been observed."""
-
-        def read(start: int, stop: int) -> Observation:
-            block, lines = cube.read(start, stop), self.line[start:stop]
-            seen = ~self.regions[lines] | (lines < 0)[:, None, None]
-            block = Observation(block.counts, block.exposure_or_ones(), block.background)
-            return block.map(lambda array: array * seen)
-
-        return Cube(cube.shape, read) if len(self.regions) else cube
-
-    def restore(self, channel: int, image: Observation, source: Floats) -> Floats:
-        """Put the line of `channel` into the source's counts, as estimated without it."""
-        line = self.line[channel]
-        own = self.shapes[line] * np.float32(self.profile[channel]) * image.exposure_or_ones()
-        return np.where(self.regions[line], own, source)
-
-    def notes(self) -> list[dict[str, object]]:
-        return [{"channels": list(window), "pixels": int(region.sum())} for window, region in self]
+WIDTHS = (1, 2, 3, 4, 6, 8)  # of a line, in channels
+FLANK = 16  # channels on each side that give the continuum
+RUN = 96  # channels searched at once
+WIDEST_CELL = 8  # pixels. The search is in boxes of 2 × 2 cells.
+MOST = 16  # lines in a tile, the most significant first
+TRIALS = 20  # widths and sizes of box at each voxel
+CONTRAST = 1.1  # the least ratio of a line and its continuum to the continuum alone
+EDGE = 20  # and that at the first or last channel, where its end cannot be seen
+SHOULDER = 0.25  # the most of a line's excess that the channels beside it may show
+MARGIN = 3  # pixels around the boxes. A region that is too large only hides a little continuum.
 
 
-def find_lines(cube: Cube, spectrum: Doubles, seed: Seed) -> Lines:
-    lines, least = Lines.none(cube.shape), threshold(cube.shape)
-    for guess, crop in find_suspects(cube, spectrum):
-        part, own = _cropped(lines.hide(cube), crop), seed.child(guess.start)
-        counts, model, core = _locate(part, spectrum, guess, least, own.child(0))
-        found = confirm(part, guess, core, least) if core.any() else None
-        if found and found[0] != guess:  # the right channels show the edge better
-            counts, model, core = _locate(part, spectrum, found[0], least, own.child(0))
-            found = confirm(part, found[0], core, least)
-        if found and lines.line[found[0]].max() < 0:
-            region = np.zeros(cube.shape[1:], bool)
-            region[crop] = with_wings(counts, model, found[1])
-            if region.mean() < 0.5:  # else it is the field's line, or the channels are unrelated
-                lines = lines.add(cube, found[0], region, own.child(1))
+class Line(NamedTuple):
+    channels: range
+    region: NDArray[np.bool_]
+
+
+def hidden(cube: Cube, lines: list[Line]) -> Cube:
+    """The cube as if the voxels of `lines` had not been observed."""
+
+    def read(start: int, stop: int) -> Observation:
+        block = cube.read(start, stop)
+        seen = np.ones(block.counts.shape, bool)
+        for channels, region in lines:
+            seen[max(channels.start - start, 0) : max(channels.stop - start, 0)] = ~region
+        block = Observation(block.counts, block.exposure_or_ones(), block.background)
+        return block.map(lambda array: array * seen)
+
+    return Cube(cube.shape, read) if lines else cube
+
+
+def find_lines(cube: Cube, spectrum: Doubles) -> list[Line]:
+    """Disjoint runs of channels in which boxes outshine their flanks, and where those lie."""
+    count, plane, found = cube.shape[0], cube.shape[1:], [np.zeros((6, 0))]
+    for first in range(0, count, RUN):
+        run = range(max(first - FLANK, 0), min(first + RUN + WIDTHS[-1] + FLANK, count))
+        parts = ((c - run.start, a, spectrum[c]) for c, a in images(cube, run))
+        cell = cell_width(len(run), cube.shape)
+        planes = Planes.summed(len(run), cell, parts)
+        widest = max(cell, WIDEST_CELL)
+        while min(planes.counts.shape[1:]) > 1 and cell <= widest:
+            for power, start, width, box in _scan(planes, first - run.start):
+                y, x = np.multiply(np.divmod(box, planes.counts.shape[2] - 1), cell)
+                hits = np.broadcast_arrays(power, start + run.start, width, y, x, cell)
+                found.append(np.array(hits)[:, power > chance_power((*cube.shape, TRIALS))])
+            planes, cell = planes.coarser(), 2 * cell
+    power, *rest = np.hstack(found)
+    start, width, y, x, cell = np.array(rest, int)
+    lines: list[Line] = []
+    while power.any() and len(lines) < MOST:
+        low, high = start[power.argmax()], (start + width)[power.argmax()]
+        same = (start == low) & (start + width == high) & (power > power.max() / 4)
+        region = np.zeros(plane, bool)
+        for top, left, size in np.c_[y - MARGIN, x - MARGIN, 2 * (cell + MARGIN)][same]:
+            region[max(top, 0) : top + size, max(left, 0) : left + size] = True
+        if region.mean() < 0.5:  # else it is the field's line, or the channels are unrelated
+            lines.append(Line(range(low, high), region))
+        power[(start < high) & (start + width > low)] = 0
     return lines
 
 
-def _cropped(cube: Cube, crop: Crop) -> Cube:
-    height, width = (len(range(size)[cut]) for size, cut in zip(cube.shape[1:], crop, strict=True))
+def _scan(planes: Planes, first: int) -> Iterator[tuple[Floats, Indices, int, Indices]]:
+    """For each width, the runs from `first` on that stand out: power, start, width and box."""
+    depth = len(planes.counts)
+    running = np.zeros((2, depth + 1, (planes.counts[0, 1:, 1:]).size))
+    for channel, (counts, source, background) in enumerate(zip(*planes, strict=True)):
+        rows = np.array([counts, source + background])
+        rows = rows[:, 1:] + rows[:, :-1]
+        boxes = rows[..., 1:] + rows[..., :-1]
+        running[:, channel + 1] = running[:, channel] + boxes.reshape(2, -1)
 
-    def read(start: int, stop: int) -> Observation:
-        # One slab of the crop may span many slabs of the cube.
-        parts = [image[crop] for _, image in images(cube, range(start, stop))]
-        return Observation(
-            np.stack([part.counts for part in parts]),
-            np.stack([part.exposure_or_ones() for part in parts]),
-            np.stack([part.background_or_zeros() for part in parts]),
-        )
+    def sums(low: Indices, high: Indices) -> Doubles:
+        return running[:, np.minimum(high, depth), box] - running[:, np.maximum(low, 0), box]
 
-    return Cube((cube.shape[0], height, width), read)
-
-
-def _locate(
-    cube: Cube, spectrum: Doubles, window: range, least: float, seed: Seed
-) -> tuple[Floats, Floats, Mask]:
-    """The counts in `window`, those that its flanks predict, and where the first stand out."""
-    around = with_flanks(window, cube)
-    sides = range(around.start, window.start), range(window.stop, around.stop)
-    continuum = denoised_ratio(*flat_sum(cube, spectrum, *sides), seed, quick=True)
-    inside = flat_sum(cube, spectrum, window)
-    model = continuum_counts(inside, continuum, least)
-    return inside.counts, model, find_core(inside, model, least)
-
-
-def _shape(inside: Planes, region: Mask, seed: Seed) -> Floats:
-    """The flux in `region`, denoised as if nothing else were observed, so that none leaks out."""
-    rows, columns = np.nonzero(region)
-    box = np.s_[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
-    counts, exposure, background = (array[box] for array in inside)
-    shape = np.zeros(region.shape, np.float32)
-    shape[box] = denoised_ratio(counts, exposure * region[box], background, seed, quick=True)
-    return shape
-
-
-def _profile(cube: Cube, window: range, region: Mask, shape: Floats) -> Doubles:
-    """The factors on `shape` that keep the region's counts in each channel."""
-    excess, seen = np.array(
-        [
-            (
-                (image.counts - image.background_or_zeros()).sum(where=region, dtype=float),
-                (shape * image.exposure_or_ones()).sum(dtype=float),
-            )
-            for _, image in images(cube, window)
-        ]
-    ).T
-    kept = np.maximum(excess, 0) * (seen > 0)
-    return kept * max(excess.sum(), 0) / (kept.sum() or 1) / np.where(seen > 0, seen, 1)
+    for width in (width for width in WIDTHS if width <= min(max(3, depth / 4), depth - first)):
+        seen = (running[0, first + width :] - running[0, first:-width])[:RUN]
+        start, box = np.nonzero(seen >= 4)  # fewer photons prove nothing
+        start += first
+        stop = start + width
+        (inside, share), (total, whole) = sums(start, stop), sums(start - FLANK, stop + FLANK)
+        expected = total * share / (whole + TINY)
+        power = deviance(inside, expected) + deviance(total - inside, total - expected)
+        power *= inside > CONTRAST * expected
+        # A hard or a soft continuum is no line: the excess must end on both sides of it.
+        line, continuum = inside / (share + TINY), (total - inside) / (whole - share + TINY)
+        shoulder = continuum + SHOULDER * (line - continuum)
+        flash = line > EDGE * continuum
+        for low in (start - max(width, 2), stop):
+            beside, due = sums(low, low + max(width, 2))
+            power *= np.where(due > TINY, beside - beside**0.5 < shoulder * due, flash)
+        yield power, start, width, box

@@ -1,20 +1,20 @@
 """Counts beside their model, summed over bands of channels and cells of pixels."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lowcount.core.methods.auto.blend import Doubles
+from lowcount.core.methods.auto.evidence import TINY
 from lowcount.core.methods.auto.image import denoise_image
+from lowcount.core.methods.bins import bin_sums, enlarged
 from lowcount.core.methods.interface import Seed
 from lowcount.core.methods.observation import SLAB_VOXELS, Cube, Floats, Observation
-from lowcount.core.methods.smoothing import filter_plane, gaussian_taps
 
 VOXELS = 5 << 19  # the most in one stack of planes: 32 bands of a full tile in cells of 4 pixels
-MARGIN = 3.0  # nats: noise passes the threshold in a few of a hundred cubes at most
-TINY = np.float32(1e-20)  # keeps 0 / 0 at 0
+
+Parts = Iterable[tuple[int, Observation, Floats | float]]
+"""Images, each with the number of its band or channel, and a flux."""
 
 
 class Planes(NamedTuple):
@@ -24,11 +24,39 @@ class Planes(NamedTuple):
     source: Floats
     background: Floats
 
-    def coarser(self, levels: int = 1) -> "Planes":
-        return Planes(*(coarsen(array, levels) for array in self))
+    @classmethod
+    def summed(cls, depth: int, width: int, parts: Parts) -> "Planes":
+        """The sums of `parts` in `depth` bands and in cells `width` pixels wide."""
+        sums: list[Floats] = []
+        for band, image, flux in parts:
+            cells = [-(-size // width) for size in image.counts.shape]
+            sums = sums or list(np.zeros((3, depth, *cells), np.float32))
+            layers = image.counts, image.exposure_or_ones() * np.float32(flux), image.background
+            for total, part in zip(sums, layers, strict=True):
+                if part is not None:
+                    total[band] += part if width == 1 else bin_sums(part[None], width)[0]
+        return cls(*sums)
+
+    def coarser(self) -> "Planes":
+        return Planes(*(bin_sums(array, 2) for array in self))
 
     def times(self, ratio: Floats) -> "Planes":
         return self._replace(source=self.source * ratio)
+
+    def denoised_ratio(self, seed: Seed) -> tuple[Floats, dict[str, Any]]:
+        """The factor on the source of a single plane, 0 where that is, and the fit's notes."""
+        counts, source, background = (plane[0] * (self.source[0] > 0) for plane in self)
+        exposure = source / (source.max() or 1)
+        maps = None if exposure.min() == 1 else exposure, background if background.any() else None
+        estimate = denoise_image(Observation(counts, *maps), seed)
+        excess = np.maximum(estimate.intensity - background, 0)
+        ratio = np.divide(excess, source, out=np.zeros_like(source), where=source > 0)
+        return ratio, dict(estimate.notes)
+
+    def source_share(self, ratio: Floats) -> Floats:
+        """Each pixel's weight in a spectrum: the background adds its noise and nothing else."""
+        source = self.source[0] * ratio + TINY
+        return source / (source + self.background[0])
 
 
 def images(cube: Cube, channels: range | None = None) -> Iterator[tuple[int, Observation]]:
@@ -36,109 +64,17 @@ def images(cube: Cube, channels: range | None = None) -> Iterator[tuple[int, Obs
     channels = range(cube.shape[0]) if channels is None else channels
     depth = max(1, SLAB_VOXELS // (cube.shape[1] * cube.shape[2]))
     for start in range(channels.start, channels.stop, depth):
-        stop = min(start + depth, channels.stop)
-        slab = cube.read(start, stop)
-        for channel in range(start, stop):
-            yield channel, slab[channel - start]
+        slab = cube.read(start, min(start + depth, channels.stop))
+        yield from ((start + index, slab[index]) for index in range(len(slab.counts)))
 
 
-def coarse_shape(shape: tuple[int, ...], levels: int) -> tuple[int, int]:
-    return -(-shape[-2] >> levels), -(-shape[-1] >> levels)
+def cell_width(depth: int, shape: tuple[int, ...]) -> int:
+    """The narrowest cells in which `depth` planes of `shape` fit into VOXELS."""
+    width = 1
+    while depth * -(-shape[-2] // width) * -(-shape[-1] // width) > VOXELS:
+        width *= 2
+    return width
 
 
-def fitting_level(depth: int, shape: tuple[int, ...]) -> int:
-    """How often planes of `shape` must be halved for `depth` of them to fit into VOXELS."""
-    level = 0
-    while depth * np.prod(coarse_shape(shape, level)) > VOXELS:
-        level += 1
-    return level
-
-
-def coarsen(array: Floats, levels: int = 1) -> Floats:
-    """Sum the last two axes over cells 2**levels wide. The last cells may be narrower."""
-    for _ in range(levels):
-        height, width = array.shape[-2:]
-        rows = array[..., ::2, :].copy()
-        rows[..., : height // 2, :] += array[..., 1::2, :]
-        array = rows[..., ::2].copy()
-        array[..., : width // 2] += rows[..., 1::2]
-    return array
-
-
-def enlarge(array: Floats, shape: tuple[int, ...], levels: int = 1) -> Floats:
-    """Interpolate linearly from cells 2**levels wide to planes of `shape`."""
-    for level in reversed(range(levels)):
-        height, width = coarse_shape(shape, level)
-        wider = _double_rows(array.swapaxes(-1, -2), width).swapaxes(-1, -2)
-        array = _double_rows(np.ascontiguousarray(wider), height)
-    return array
-
-
-def _double_rows(array: Floats, rows: int) -> Floats:
-    near, far = array * np.float32(0.75), array * np.float32(0.25)
-    doubled = np.repeat(near, 2, axis=-2)
-    doubled[..., 0, :] = array[..., 0, :]
-    doubled[..., -1, :] = array[..., -1, :]
-    doubled[..., 2::2, :] += far[..., :-1, :]
-    doubled[..., 1:-1:2, :] += far[..., 1:, :]
-    return doubled[..., :rows, :]
-
-
-class Stack:
-    """Builds `Planes` from one image after another."""
-
-    def __init__(self, depth: int, shape: tuple[int, ...], level: int) -> None:
-        self.level = level
-        self.planes = Planes(*np.zeros((3, depth, *coarse_shape(shape, level)), np.float32))
-
-    def add(self, band: int, image: Observation, flux: Floats) -> None:
-        source = flux if image.exposure is None else flux * image.exposure
-        for total, part in zip(self.planes, (image.counts, source, image.background), strict=True):
-            if part is not None:
-                total[band] += coarsen(part, self.level)
-
-
-def flat_sum(cube: Cube, spectrum: Doubles, *runs: range) -> Planes:
-    """One plane of the channels in `runs`, beside a flat source with the field's spectrum."""
-    stack = Stack(1, cube.shape, 0)
-    for run in runs:
-        for channel, image in images(cube, run):
-            stack.add(0, image, np.full_like(image.counts, spectrum[channel]))
-    return Planes(*(array[0] for array in stack.planes))
-
-
-def denoised_ratio(
-    counts: Floats, source: Floats, background: Floats, seed: Seed, *, quick: bool
-) -> Floats:
-    """The factor on `source` that `denoise_image` finds, and 0 where there is no source."""
-    seen = source > 0
-    if not seen.any():
-        return np.zeros_like(source)
-    exposure, background = source / source.max(), background * seen
-    image = Observation(
-        counts * seen,
-        None if exposure.min() == 1 else exposure,
-        background if background.any() else None,
-    )
-    excess = np.maximum(denoise_image(image, seed, quick=quick).intensity - background, 0)
-    return np.divide(excess, source, out=np.zeros_like(source), where=seen)
-
-
-def scaled(source: Floats, total: float) -> Floats:
-    return source * np.float32(total / (source.sum(dtype=np.float64) or 1))
-
-
-def blur(array: Floats, sigma: float) -> Floats:
-    """A Gaussian with nothing beyond the borders, where mirrored photons would count twice."""
-    return filter_plane(array, gaussian_taps(sigma), mirror=False)
-
-
-def surprise(counts: NDArray[np.number], expected: NDArray[np.number]) -> Doubles:
-    """The Poisson log-likelihood of `counts` as their own mean, above that of `expected`."""
-    counts, expected = (np.maximum(array, TINY, dtype=np.float64) for array in (counts, expected))
-    return np.asarray(counts * np.log(counts / expected) - counts + expected)
-
-
-def threshold(shape: tuple[int, ...]) -> float:
-    """The surprise that noise does not reach anywhere in a cube of `shape`."""
-    return float(np.log(np.prod(shape, dtype=np.float64))) + MARGIN
+def enlarge(planes: Floats, shape: tuple[int, ...], width: int = 2) -> Floats:
+    return planes if width == 1 else enlarged(planes, width, *shape[-2:])

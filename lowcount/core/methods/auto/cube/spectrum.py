@@ -2,13 +2,28 @@
 
 import numpy as np
 
-from lowcount.core.methods.auto.blend import Doubles
+from lowcount.core.methods.auto.cube.planes import Parts, images
+from lowcount.core.methods.excess import Doubles
+from lowcount.core.methods.observation import Cube, Floats
 
 WIDEST = 256  # channels; a wider kernel costs much and finds nothing that this one misses
 NOISE = 2.5  # mean squared residuals below this, in units of their variance, are left alone
 SINGLE_NOISE = 6.0  # the same for one channel, where there is no mean to steady the square
 WINDOW = 3  # that mean is over this many kernel widths
-LEAST_RATIO = 0.05  # one correction never dims a channel further, so the flux stays positive
+LEAST_RATIO = 0.01  # one correction never dims a channel further, so the flux stays positive
+
+
+def field_spectrum(cube: Cube) -> Doubles:
+    return fit_spectrum(*spectrum_sums(((*part, 1.0) for part in images(cube)), 1.0))
+
+
+def spectrum_sums(parts: Parts, weight: Floats | float) -> Doubles:
+    """Three rows: the weighted sums of each channel's counts, source and background."""
+    rows = []
+    for _, image, flux in parts:
+        layers = image.counts, image.exposure_or_ones() * np.float32(flux), image.background
+        rows.append([0 if a is None else (a * weight).sum(dtype=float) for a in layers])
+    return np.array(rows).T
 
 
 def fit_spectrum(counts: Doubles, exposure: Doubles, background: Doubles) -> Doubles:
@@ -24,7 +39,7 @@ def fit_spectrum(counts: Doubles, exposure: Doubles, background: Doubles) -> Dou
         reach = int(3 * sigma) + 1
         weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
         flux *= _correction(counts, flux * exposure, background, weights, NOISE)
-    for _ in range(2):
+    for _ in range(3):
         flux *= _correction(counts, flux * exposure, background, np.ones(1), SINGLE_NOISE)
     return flux
 

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from lowcount.core.methods.auto.image.bins import binned, binned_flux, unbinned
+from lowcount.core.methods.auto.evidence import TINY, ramp
 from lowcount.core.methods.auto.image.matching import (
     PATCH,
     Places,
@@ -17,6 +17,7 @@ from lowcount.core.methods.auto.image.matching import (
     references,
     scatter,
 )
+from lowcount.core.methods.bins import binned, unbinned
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import gaussian, per_exposure
 
@@ -26,13 +27,12 @@ THRESHOLD = 2.9  # standard deviations
 CAUTION = 1.25  # times the noise in Wiener's rule, as the pilot holds some of it
 MATCHED_NOISE = 0.75  # the share of the residuals in the image that the first stage matches
 KEPT_SIGMA = 3  # bins; what is wider than this was better estimated in wider bins
-LEAST_PHOTONS = 14  # in a patch, for it to be filtered at all; at twice as many it counts in full
+LEAST_PHOTONS = 8  # in a patch, for it to be filtered at all; at twice as many it counts in full
 LEAST_DETAIL = 0.6  # likewise, the squared signal-to-noise ratio of what the patch already shows
 
 MEMBERS = 16, 32  # of a group in the two stages, as in BM3D
 OFFSET = 3 / 8 * MIX**2  # Anscombe's, for the mixture
 CHUNK = 32  # groups filtered at once, which then stay in the cache
-TINY = np.float32(1e-12)
 
 
 def refine(observation: Observation, flux: Floats, width: int, *, widest: bool) -> Floats:
@@ -42,14 +42,17 @@ def refine(observation: Observation, flux: Floats, width: int, *, widest: bool) 
     """
     if min(flux.shape) < PATCH * width:
         return flux
-    bins, pilot = binned(observation, width), binned_flux(flux, width)
+    bins, sums = binned(observation, width), binned(Observation(flux), width)
+    pilot = sums.counts / sums.exposure_or_ones()  # the image's edge cuts some bins short
     model = bins.expected(pilot)
-    share = np.clip(gaussian(model, PATCH / 3) * (PATCH**2 / LEAST_PHOTONS) - 1, 0, 1)
+    # The faint side of an edge is left alone, where the cosines would ring.
+    photons = np.minimum(gaussian(model, PATCH / 3), model) * PATCH**2
+    share = ramp(photons, LEAST_PHOTONS, 2 * LEAST_PHOTONS)
     clean = 2 * np.sqrt(pilot + OFFSET)
     noise, variance = _stabilised_residuals(bins, pilot)
     if not widest:
         detail = gaussian((clean - gaussian(clean, KEPT_SIGMA)) ** 2, PATCH / 2) / variance
-        share *= np.clip(detail * (PATCH**2 / LEAST_DETAIL) - 1, 0, 1)
+        share *= ramp(detail * PATCH**2 / LEAST_DETAIL, 1, 2)
     places = references(share > 0)
     if not len(places):
         return flux
@@ -90,7 +93,9 @@ def _filtered(
     haar, cosines = _haar(members), _cosines()
     forward = np.ascontiguousarray(cosines.T)
     window = np.outer(*[np.kaiser(PATCH, 2)] * 2).ravel().astype(np.float32)
-    variances = variance.ravel()[groups + PATCH // 2 * (noisy.shape[1] + 1)].mean(axis=1)
+    variances = variance.ravel()[groups + PATCH // 2 * (noisy.shape[1] + 1)]
+    # Among members that are barely exposed, the mean would let the noise of the others through.
+    variances = np.maximum(variances.mean(axis=1), 0.8 * variances.max(axis=1))
 
     def spectra(image: Floats, chunk: Places) -> Floats:
         flat = gather(image, chunk).reshape(-1, PATCH**2) @ forward

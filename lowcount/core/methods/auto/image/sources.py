@@ -1,94 +1,86 @@
-"""Compact sources, whose photons every smoother spreads a little."""
+"""Compact sources: each is fitted by itself, and weighted by the chance that it is real."""
 
-from math import ceil, log
 from typing import NamedTuple
 
 import numpy as np
 
-from lowcount.core.methods.auto.image.evidence import SURPRISE, deviance, kernel_area
+from lowcount.core.methods.auto.evidence import TINY, ramp
+from lowcount.core.methods.auto.image.peaks import SIGMAS, find_peaks, ring
+from lowcount.core.methods.auto.image.profile import LOG_WIDTH, Box, Profile
+from lowcount.core.methods.auto.image.sky import sky_levels
+from lowcount.core.methods.bins import unbinned
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import gaussian, gaussian_peak, smoothed_flux
 
-SIGMAS = (0.4, 0.7, 1, 1.4, 2, 2.8, 4)  # pixels, of the matched filters
-WIDER = 5.6  # what stands out more at this width is not compact
-SURROUND = 6  # widths of the filter, over which the sky around a source is a mean
-APERTURE = 3  # likewise, the radius that holds 99% of a Gaussian
-NARROWEST = 0.7  # the least width that sets an aperture
-RIM = 1.4  # aperture radii, out to which the sky next to a source is read
-ALONE = 0.3  # of a source's height: a rim that rises further is a ridge or a neighbour
-CORE = APERTURE**2 / 2  # missing counts go in under the filter: exp(-CORE r²), r in aperture radii
+ROUNDS = 3  # a source hidden by a bright neighbour shows once that is fitted
+# A source's weight rises from 0 to 1 over these nats. Noise then passes the first once in eight
+# fields of 256² pixels, and a source of 5σ keeps two thirds of its counts on average.
+REAL = 11, 14
+PHOTONS = 3.4, 4  # likewise. However empty the sky, three photons may be one cosmic ray.
+RIDGE_COST, MOST_COST = 50, 14  # nats for each e-fold by which the sky is a ridge, and their limit
+FITTED, DRAWN = 0.3, 0.003  # a source's box ends where it has fallen to this share of the sky
 
 
 class Source(NamedTuple):
-    y: int
-    x: int
-    sigma: float
+    profile: Profile
+    box: Box = (slice(0), slice(0))
+    flux: Floats | float = 0
+    weight: float = 0
 
 
-def find_sources(observation: Observation) -> list[Source]:
-    """The peaks that stand out from their surroundings beyond chance, faintest first."""
-    shape = observation.counts.shape
-    best, widths = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    for sigma in (*SIGMAS, WIDER):
-        area = kernel_area(sigma, shape)
-        sky = np.maximum(smoothed_flux(observation, SURROUND * max(sigma, 1)), 0)
-        counts = gaussian(observation.counts, sigma) * area
-        model = gaussian(observation.expected(sky), sigma) * area
-        least = 2 * (log(max(counts.size / area.max(), 1)) + SURPRISE)
-        # The deviance is below χ², which is the cheaper.
-        pixels = np.flatnonzero(counts - model > np.sqrt(least * model))
-        seen, sky = counts.ravel()[pixels], model.ravel()[pixels]
-        # This is largest where the filter is as wide as the source.
-        response = (seen - sky) / np.sqrt(area.ravel()[pixels])
-        # Bennett's bound: a photon at the filter's centre counts for more than one.
-        most = area.max() * gaussian_peak(sigma)
-        power = deviance(sky + most * (seen - sky), sky) / most**2
-        better = (power > least) & (response > best.ravel()[pixels])
-        best.ravel()[pixels[better]], widths.ravel()[pixels[better]] = response[better], sigma
-    ys, xs = np.nonzero((best == _largest_around(best)) & (best > 0) & (widths < np.float32(WIDER)))
-    order = np.argsort(best[ys, xs], kind="stable")
-    return [Source(y, x, float(widths[y, x])) for y, x in zip(ys[order], xs[order], strict=True)]
+class Sources:
+    """The sources of an image, found against a sky that is some five times smoother than each."""
 
+    def __init__(self, image: Observation) -> None:
+        self.image, self.exposure = image, image.exposure_or_ones()
+        self.found: list[Source] = []
+        self.flux = np.zeros_like(image.counts)
+        self.rest = image
+        """The image with the sources as background, and their pixels weighted down."""
+        for _ in range(ROUNDS):
+            levels = sky_levels(self.rest, finest=1)[: len(SIGMAS)]
+            skies = [unbinned(level, 2 << i, self.flux.shape) for i, level in enumerate(levels)]
+            skies = [image.expected(sky) + TINY for sky in skies]
+            self.refit(skies)
+            guesses = find_peaks(image.counts, self.exposure, skies, self.flux)
+            self.found += [self._fitted(Source(guess), skies) for guess in guesses]
+            if not self.flux.any():
+                break
+            sky = np.minimum.reduce(skies)
+            clear = sky / (sky + self.flux * self.exposure)
+            parts = image.counts, self.exposure, image.expected(self.flux)
+            self.rest = Observation(*(part * clear for part in parts))
 
-def keep_photometry(observation: Observation, expected: Floats, sources: list[Source]) -> Floats:
-    """Give each source's aperture the counts seen in it, and the rest of the image the rest."""
-    background = observation.background_or_zeros()
-    emitted = np.maximum(expected - background, 0)
-    seen = observation.counts - background
-    outside = np.ones_like(emitted)
-    for y, x, sigma in sources:
-        radius = APERTURE * max(sigma, NARROWEST)
-        reach = ceil(RIM * radius)
-        box = np.s_[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
-        rows, columns = np.indices(emitted[box].shape)
-        distance = np.hypot(rows - min(y, reach), columns - min(x, reach))
-        aperture = np.clip(radius + 1 - distance, 0, 1)
-        mended = _filled(emitted[box], seen[box], aperture, distance / radius)
-        if mended is not None:
-            emitted[box] = mended
-            outside[box] *= 1 - aperture
-    rest = (outside * emitted).sum(dtype=np.float64)
-    if rest > 0:
-        missing = seen.sum(dtype=np.float64) - emitted.sum(dtype=np.float64)
-        emitted *= 1 + outside * np.float32(np.clip(missing / rest, -1, 1))
-    return emitted + background
+    def refit(self, skies: list[Floats]) -> None:
+        """Fit each source again, over the expected counts in `skies` for its width."""
+        self.found = [self._fitted(source, skies) for source in self.found if source.weight]
+        self.found = [source for source in self.found if source.weight]
+        self.flux[:] = 0  # taking a bright source out and putting it back leaves round-off
+        for source in self.found:
+            self.flux[source.box] += source.flux
 
+    def _fitted(self, source: Source, skies: list[Floats]) -> Source:
+        profile, flux = source.profile, self.flux
+        flux[source.box] = np.maximum(flux[source.box] - source.flux, 0)
+        sky = skies[min(int(np.searchsorted(SIGMAS, profile.width / 1.2)), len(skies) - 1)]
+        box = profile.box(max(5 * profile.width + 3, profile.reach(sky, FITTED)), sky.shape)
+        exposure = self.exposure[box]
+        gain = profile.fit(box, self.image.counts[box], exposure, sky[box] + flux[box] * exposure)
+        # A field has fewer places for a wide source, in proportion to its area.
+        gain += 2 * profile.values[LOG_WIDTH]
+        if self.rest is not self.image:  # the first sky still holds some of the source itself
+            gain -= self._ridge_cost(profile, sky)
+        weight = float(ramp(gain, *REAL) * ramp((profile.draw(box) * exposure).sum(), *PHOTONS))
+        if not weight:
+            return Source(profile)
+        box = profile.box(profile.reach(sky, DRAWN), sky.shape)
+        source = Source(profile, box, weight * profile.draw(box), weight)
+        flux[box] += source.flux
+        return source
 
-def _filled(emitted: Floats, seen: Floats, aperture: Floats, distance: Floats) -> Floats | None:
-    """`emitted` with the counts `seen` in the aperture, or None unless the peak stands alone."""
-    rim = emitted[(distance > 1) & (distance < RIM)]
-    profile = aperture * emitted * np.exp(-CORE * distance**2)
-    if not rim.size or not profile.any():
-        return None
-    missing = (aperture * (seen - emitted)).sum()
-    filled = emitted + profile * max(missing / (aperture * profile).sum(), -0.9)
-    sky = np.median(rim)
-    return filled if rim.max() - sky < ALONE * (filled[distance == 0].item() - sky) else None
-
-
-def _largest_around(image: Floats) -> Floats:
-    """The maximum over 5 × 5 pixels."""
-    for _ in range(2):
-        padded = np.pad(image, ((2, 2), (0, 0)))
-        image = np.max([padded[shift : shift + len(image)] for shift in range(5)], axis=0).T
-    return image
+    def _ridge_cost(self, profile: Profile, sky: Floats) -> float:
+        """The sky is least sure along a ridge or an edge, where noise then looks like knots."""
+        place = np.rint(profile.centre).astype(int)[:, None]
+        around, seen = (ring(a, place, 2 * profile.width + 5) for a in (sky, self.exposure))
+        pairs = np.log(around / (seen + TINY)).reshape(2, -1).mean(axis=0)
+        pairs = pairs[seen.reshape(2, -1).min(axis=0) > 0.5 * seen.max()]
+        return min(RIDGE_COST * np.ptp(pairs), MOST_COST) if len(pairs) else 0

@@ -1,0 +1,56 @@
+"""Where an image may hold a further compact source."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.methods.auto.evidence import pooled, ramp
+from lowcount.core.methods.auto.image.profile import Profile
+from lowcount.core.methods.excess import deviance
+from lowcount.core.methods.observation import Floats
+
+SIGMAS = (0.7, 1.4, 2.8, 5.6)  # pixels, of the matched filters
+SUSPECT = 3.6  # standard deviations, from which a peak is worth a fit
+RIDGE = 0.4  # of a peak's height: with more on two opposite sides it is part of a ridge or an edge
+CLUTTER, CLUTTER_COST = 1.2, 16  # noise's upper quartile, and the σ owed for each σ above that
+BRIGHT = 10**2, 25**2  # squared significances
+RINGS = np.array([3.5, 4.5, 5.5, 7, 9])  # widths. The first shows ridges, and all show clutter.
+ANGLES = np.arange(12) * np.pi / 6
+
+
+def find_peaks(
+    counts: Floats, exposure: Floats, skies: list[Floats], flux: Floats
+) -> list[Profile]:
+    """Guesses at the sources above `flux` and the sky for each of SIGMAS, the strongest first."""
+    found, faintest = [], 0.05 * exposure.max()
+    for sigma, sky in zip(SIGMAS, skies, strict=True):
+        model = pooled(sky + flux * exposure, sigma)
+        excess = pooled(counts, sigma) - model
+        # The deviance is below χ², which is the cheaper.
+        places = np.array(np.nonzero(excess > np.maximum(SUSPECT * np.sqrt(model), 2)))
+        places = places[:, excess[*places] >= ring(excess, places, 1.2).max(axis=0)]
+        height, under = excess[*places], model[*places]
+        rings = [ring(excess, places, r) for r in RINGS * max(sigma, 0.85)]
+        power = deviance(under + height, under)
+        own = ramp(power, *BRIGHT)  # a bright source's own wings and moat are even all round
+        uneven = np.vstack([a - own * np.median(a, axis=0) for a in rings])
+        clutter = np.quantile(np.abs(uneven), 0.75, axis=0) / np.sqrt(under + 1)
+        least = SUSPECT + CLUTTER_COST * np.maximum(clutter - CLUTTER, 0)
+        alone = np.minimum(*np.split(rings[0], 2)).max(axis=0) < RIDGE * height
+        for y, x in places.T[alone & (power > least**2)]:
+            peak = excess[y, x] / (2 * np.pi * sigma**2 * max(exposure[y, x], faintest))
+            # This is largest where the filter is about as wide as the source, however bright.
+            merit = excess[y, x] ** 2 / (excess[y, x] + model[y, x]) / sigma**0.5
+            found.append((merit, Profile.round(peak, y, x, sigma)))
+    taken, guesses = np.zeros(counts.shape, bool), []
+    for _, guess in sorted(found, key=lambda peak: -peak[0]):
+        if not taken[guess.box(guess.width, taken.shape)].any():
+            taken[guess.box(1.5 * guess.width, taken.shape)] = True
+            guesses.append(guess)
+    return guesses
+
+
+def ring(image: Floats, places: NDArray[np.intp], radius: float) -> Floats:
+    """The pixels at ANGLES around the `(2, n)` places, or those at the border: `(angle, n)`."""
+    offsets = np.rint(radius * np.array([np.sin(ANGLES), np.cos(ANGLES)])).astype(int)
+    last = np.array(image.shape)[:, None, None] - 1
+    return image[*np.clip(places[:, None] + offsets[..., None], 0, last)]

@@ -1,0 +1,52 @@
+"""The smooth sky: flat, except where and as finely as the counts contradict that."""
+
+import numpy as np
+
+from lowcount.core.methods.auto.evidence import TINY, blur, pooled, ramp
+from lowcount.core.methods.bins import binned, unbinned
+from lowcount.core.methods.excess import deviance
+from lowcount.core.methods.observation import Floats, Observation
+
+SIGMAS = (1.7, 1.2)  # cells, at each level of the pyramid: steps of √2
+COARSEST, LEAST_LEVELS = 8, 5  # cells across the top of the pyramid, and its height
+# Residuals are signal where their mean power over WINDOW widths passes 1 by SURE standard errors,
+WINDOW, SURE = 5, 4
+ALONE = 25  # or where one alone has more power than this: 5σ
+PHOTONS = 14, 28  # pooled counts over which a correction sets in. A central photon counts twice.
+MOST_SHARE = 4  # times an even share
+LEAST_RATIO = 0.1  # one correction never dims the flux further
+
+
+def sky_levels(image: Observation, finest: int = 0) -> list[Floats]:
+    """The flux in bins of 2**finest pixels, and in each twice as wide, as far as they show it."""
+    pyramid = [image]
+    while max(pyramid[-1].counts.shape) > COARSEST or len(pyramid) < LEAST_LEVELS:
+        pyramid.append(binned(pyramid[-1], 2))
+    top, levels = pyramid[-1], []
+    source = top.counts.sum(dtype=float) - top.background_or_zeros().sum(dtype=float)
+    flux = np.full_like(top.counts, max(source, 1e-3) / top.exposure_or_ones().sum(dtype=float))
+    for bins in reversed(pyramid[finest:]):
+        flux = flux if bins is top else unbinned(flux, 2, bins.counts.shape)
+        flux = corrected(bins, flux, SIGMAS)
+        levels.append(flux)
+    return levels[::-1]
+
+
+def corrected(bins: Observation, flux: Floats, sigmas: tuple[float, ...]) -> Floats:
+    """`flux` with the residuals at each width taken up as far as they are significant."""
+    exposure = bins.exposure_or_ones()
+    for sigma in sigmas:
+        counts, source = pooled(bins.counts, sigma), pooled(flux * exposure, sigma)
+        model = source if bins.background is None else source + pooled(bins.background, sigma)
+        enough = ramp(np.maximum(counts, model), *PHOTONS)
+        if not enough.any():
+            break
+        power, window = deviance(counts, model) * enough, WINDOW * max(sigma, 0.5)
+        cover = blur((exposure > 0).astype(np.float32), window) + np.float32(1e-6)
+        error = 1 / (WINDOW * np.sqrt(cover))  # a whole window holds 2 WINDOW² samples of χ²
+        signal = blur(np.minimum(power, ALONE), window) / cover - (1 + SURE * error / 2) ** 2
+        gain = 1 - np.minimum(1 / (1 + np.maximum(signal, 0)), (ALONE / (power + 1)) ** 2)
+        # A pixel takes its share of the residual. An unseen one must not run away by its own.
+        share = np.minimum(flux / (source + TINY), MOST_SHARE / (pooled(exposure, sigma) + TINY))
+        flux = np.maximum(flux + enough * gain * (counts - model) * share, LEAST_RATIO * flux)
+    return flux
