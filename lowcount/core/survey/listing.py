@@ -68,12 +68,19 @@ def _root_and_pattern(source: Place) -> tuple[Objects, str]:
         return Objects.at(source.other(text[:cut] or "/")), re.sub(r"[*?[]", r"[\g<0>]", name)
     if magic:
         objects = Objects.at(source.other(text[:cut] or "/"))
-    # A prefix exists only while it holds something, so there it is the bucket that must exist.
-    on_disk = isinstance(objects, LocalObjects)
-    needed = objects.place if on_disk else source.other("/".join(text.split("/")[:3]))
-    if not (objects.place.info() or needed.info()):
-        raise InputError(f"{needed.record}: no such {'folder' if on_disk else 'bucket'}")
+    if isinstance(objects, LocalObjects):
+        if not objects.place.info():
+            raise InputError(f"{objects.name}: no such folder")
+    elif not _may_exist(bucket := source.other("/".join(text.split("/")[:3]))):
+        raise InputError(f"{bucket}: no such bucket")  # a prefix exists only while it is not empty
     return objects, name if magic else "**"
+
+
+def _may_exist(bucket: Place) -> bool:
+    try:
+        return bucket.info() is not None
+    except InputError:  # keys that open one prefix may not ask about the whole bucket
+        return True
 
 
 def _files(

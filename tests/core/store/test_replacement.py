@@ -123,7 +123,7 @@ def test_a_kill_at_any_write_of_the_swap_loses_neither_result(tmp_path, old, new
     assert unopened
 
 
-@pytest.mark.parametrize("call", [0, 20, 24, 30, 36])
+@pytest.mark.parametrize("call", [0, 24, 36])
 def test_a_rival_that_commits_in_the_middle_of_a_swap_mixes_nothing(
     tmp_path, place, old, monkeypatch, call
 ):

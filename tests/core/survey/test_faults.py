@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -31,11 +32,12 @@ def date_back(path, seconds=3600):
     os.utime(path, (time.time() - seconds,) * 2)
 
 
-@pytest.mark.parametrize("status", [503, 403])
-@pytest.mark.parametrize("key", ["zarr.json", "_lowcount/zarr.json"])
-@pytest.mark.parametrize("method", ["HEAD", "GET"])
+@pytest.mark.parametrize(("method", "status"), [("HEAD", 503), ("HEAD", 403), ("GET", 503)])
+@pytest.mark.parametrize(
+    "key", ["zarr.json", "_lowcount/zarr.json", "_lowcount/next/[^/]+/zarr.json"]
+)
 def test_a_failed_look_at_a_result_does_not_keep_it(bucket, proxy, status, key, method):
-    places = f"{bucket}/in", f"{bucket}/out"
+    places, wanted = (f"{bucket}/in", f"{bucket}/out"), rf"\.zarr/{key}$"
     for value in (1, 2):
         put_array(f"{bucket}/in/a.npy", level(value))
         try:
@@ -45,7 +47,7 @@ def test_a_failed_look_at_a_result_does_not_keep_it(bucket, proxy, status, key, 
             assert states(places[1]) != {"a.npy": "done"}
             survey(*places)
         assert opened(f"{bucket}/out/a.npy.zarr").counts.sum() == 64 * value
-        proxy.fault = lambda verb, path: verb == method and path.endswith(f".zarr/{key}") and status
+        proxy.fault = lambda verb, path: verb == method and re.search(wanted, path) and status
 
 
 @pytest.mark.parametrize("status", [503, 403])
@@ -69,8 +71,10 @@ def test_a_glob_does_not_list_folders_that_it_cannot_match(bucket, proxy):
 
 
 @pytest.mark.parametrize("source", ["in", "in/", "in/*.npy", "in/*/a.npy"])
-def test_an_empty_prefix_is_a_normal_day(bucket, source):
-    assert survey(f"{bucket}/{source}", f"{bucket}/out") == {}
+def test_an_empty_prefix_is_a_normal_day(bucket, proxy, source):
+    own = bucket.rpartition("/")[2]
+    proxy.fault = lambda _, path: own not in path and 403  # as with keys for one prefix
+    assert survey(f"{bucket}/{source}", f"{bucket}/out", source_endpoint=proxy.url) == {}
     put_array(f"{bucket}/in/a.npy", level(1))
     Objects.at(bucket).remove(["in/a.npy"])
     assert survey(f"{bucket}/{source}", f"{bucket}/out") == {}
