@@ -72,10 +72,14 @@ def register(url: str, silence: float = SILENCE_SECONDS) -> None:
 
 def save(automation: Automation) -> None:
     try:
-        automation.id = Automation.read(name=automation.name).id
+        known = Automation.read(name=automation.name)
     except ValueError:
         automation.create()
-    else:
+        return
+    # An automation that is updated forgets the runs that it waits for.
+    parts = {"trigger", "actions"}
+    if known.model_dump(include=parts) != automation.model_dump(include=parts):
+        automation.id = known.id
         automation.update()
 
 

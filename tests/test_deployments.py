@@ -123,9 +123,20 @@ class TestAServerThatStaysUp:
         launch(served.api, "denoise-cube/on-demand", source=source, destination="lost.zarr")
         assert posted(webhook, "give an absolute path")["source"] == source
 
+    def test_a_survey_that_fails_or_crashes_as_a_whole_reaches_the_webhook(self, served, webhook):
+        places = served.folder / "none", served.folder / "never"
+        assert services.lowcount("survey", *places, PREFECT_API_URL=served.api).returncode == 2
+        assert posted(webhook, "no such folder")["state"] == "Failed"
+        os.mkfifo(pipe := served.folder / "list.csv")  # on which the survey waits
+        command = [services.BIN / "lowcount", "survey", pipe, places[1]]
+        env = os.environ | {"PREFECT_API_URL": served.api}
+        with running(command, os.devnull, env=env) as process, pipe.open("w"):
+            process.terminate()
+            assert posted(webhook, "aborted")["state"] == "Crashed"
+
 
 @pytest.mark.slow
-def test_the_schedule_outlives_a_stop_and_a_crash_and_tells_of_them(tmp_path, webhook):
+def test_the_schedule_outlives_a_stop_and_a_crash(tmp_path, webhook):
     def in_mid_survey(served):
         wait_for(lambda: surveys(served.api, "RUNNING"), "a survey", 300, pause=0.2)
         return psutil.Process(served.script.pid).children(recursive=True)
@@ -141,12 +152,11 @@ def test_the_schedule_outlives_a_stop_and_a_crash_and_tells_of_them(tmp_path, we
         wait_for(lambda: surveys(served.api, "CRASHED"), "the stopped run's end", 5)
         in_mid_survey(served)
         time.sleep(5)  # for its events to be handled. Then all is killed, as in a power cut
+    (tmp_path / "in").mkdir()
     with serving(tmp_path, webhook, LOWCOUNT_SILENCE="30") as served:
         assert posted(webhook, "no survey has succeeded")["state"] == "Silent"
-        assert posted(webhook, "heartbeats")["state"] == "Crashed"
-        assert posted(webhook, "no such folder", 600)["state"] == "Failed"
-        (tmp_path / "in").mkdir()
-        wait_for(lambda: surveys(served.api, "COMPLETED"), "a later run", 300, pause=0.5)
+        wait_for(lambda: len(surveys(served.api, "CRASHED")) == 2, "the crash", 300, pause=0.5)
+        wait_for(lambda: surveys(served.api, "COMPLETED"), "a later run", 600, pause=0.5)
 
 
 def test_the_compose_stack_has_no_default_secret_and_no_open_port():
