@@ -6,7 +6,7 @@ from importlib import import_module
 
 MODULES = (
     *("auto_observations", "auto_images", "nlpca", "msvst", "nlmpf", "apc"),
-    *("calibration", "commands", "scaling", "survey"),
+    *("healpix", "calibration", "commands", "scaling", "survey"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

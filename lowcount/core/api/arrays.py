@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lowcount.core.api.given import as_cubes, counts_of, is_labelled
+from lowcount.core.api.spheres import GivenCells
 from lowcount.core.base.progress import display, tracked
 from lowcount.core.base.threads import in_threads
 from lowcount.core.methods.observation import Floats
@@ -26,14 +27,14 @@ if TYPE_CHECKING:
 @overload
 def denoise(
     counts: "DataArray | Dataset", method: str = ..., *, exposure: ArrayLike | None = ...,
-    background: ArrayLike | None = ..., mask: ArrayLike | None = ...,
+    background: ArrayLike | None = ..., mask: ArrayLike | None = ..., ordering: str | None = ...,
     background_scale: float | None = ..., seed: int = ..., tile: int = ...,
     workers: int | None = ..., block_channels: int | None = ..., **options: Any,
 ) -> "DataArray": ...  # fmt: skip
 @overload
 def denoise(
     counts: ArrayLike, method: str = ..., *, exposure: ArrayLike | None = ...,
-    background: ArrayLike | None = ..., mask: ArrayLike | None = ...,
+    background: ArrayLike | None = ..., mask: ArrayLike | None = ..., ordering: str | None = ...,
     background_scale: float | None = ..., seed: int = ..., tile: int = ...,
     workers: int | None = ..., block_channels: int | None = ..., **options: Any,
 ) -> Floats: ...  # fmt: skip
@@ -44,6 +45,7 @@ def denoise(
     exposure: ArrayLike | None = None,
     background: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    ordering: str | None = None,
     background_scale: float | None = None,
     seed: int = 0,
     tile: int = Recipe.model_fields["tile"].default,
@@ -66,6 +68,9 @@ def denoise(
     exposure, background, mask
         Maps of the counts' shape, or `(y, x)` for all channels. Exposure is in any unit,
         background in counts, and the mask is true where a pixel was observed.
+    ordering
+        `ring` or `nested`: the counts and maps are HEALPix, `(cell)` or `(channel, cell)`, and
+        the estimate comes back in the same order. A DataArray may say so in its `cell_ids`.
     background_scale
         Fix the factor on the background; 1 takes it as given. By default it is fitted for each
         channel, up to 1, with a warning if it is below 0.9.
@@ -98,12 +103,18 @@ def denoise(
     for name in [*unmet, *chosen.maps(parsed)]:
         message = f"denoise returns only the intensity; use lowcount.estimate for `{name}`"
         warnings.warn(message, stacklevel=2)
-    arrays = as_cubes(counts, {"exposure": exposure, "background": background, "mask": mask})
-    counts = counts_of(counts)
+    maps = {"exposure": exposure, "background": background, "mask": mask}
+    cells = GivenCells.of(counts, ordering)
+    arrays, counts = as_cubes(counts, maps, cells), counts_of(counts)
     intensity = np.zeros(arrays["counts"].shape, np.float32)
     if intensity.size:
         with display():
-            _fill_in(intensity, open_arrays(arrays, whole=recipe.takes_counts), recipe, execution)
+            source = open_arrays(
+                arrays, whole=recipe.takes_counts, sphere=cells.sphere if cells else None
+            )
+            intensity = _intensity(source, recipe, execution)
+    if cells:
+        return cells.as_given(intensity)
     intensity = intensity if np.ndim(counts) == 3 else intensity[0]
     if is_labelled(counts):
         from lowcount.core.api.labelled import labelled_like
@@ -112,20 +123,21 @@ def denoise(
     return intensity
 
 
-def _fill_in(intensity: Floats, source: Source, recipe: Recipe, execution: Execution) -> None:
-    shape = source.description.shape
-    plan = plan_for(recipe, shape, execution.block_channels)
-    census, _ = take_census(source, layer_chunks(shape, recipe), recipe)
+def _intensity(source: Source, recipe: Recipe, execution: Execution) -> Floats:
+    description, shape = source.description, source.description.shape
+    plan = plan_for(recipe, shape, execution.block_channels, sphere=bool(description.sphere))
+    census, _ = take_census(source, layer_chunks(description, recipe), recipe)
     for warning in warnings_of(recipe, census):
         warnings.warn(warning, stacklevel=3)
+    intensity = np.zeros(description.in_dataset(shape), np.float32)
+    wholes = {name: next(slabs(layer, shape, shape))[1] for name, layer in source.layers.items()}
     layers = {
-        name: np.broadcast_to(next(slabs(layer, shape, shape))[1], shape)
-        for name, layer in source.layers.items()
+        name: np.broadcast_to(whole.reshape(description.in_dataset(whole.shape)), intensity.shape)
+        for name, whole in wholes.items()
     }
 
     def read(channels: range, box: Box) -> dict[str, NDArray[Any]]:
-        index = (slice(channels.start, channels.stop), *box.index())
-        return {name: array[index] for name, array in layers.items()}
+        return {name: box.gather(array.__getitem__, channels) for name, array in layers.items()}
 
     jobs = [TileJob.of(recipe, plan, tile, read, census) for tile in plan.tiles]
     prepared = list(
@@ -144,6 +156,9 @@ def _fill_in(intensity: Floats, source: Source, recipe: Recipe, execution: Execu
         pieces.append(maps)
         if len(pieces) == len(plan.tiles):
             for tile in plan.tiles:
-                index = (slice(block.start, block.stop), *plan.core(tile).index())
-                intensity[index] = stitch(plan, tile, pieces.__getitem__)["intensity"]
+                joined = stitch(plan, tile, pieces.__getitem__)["intensity"]
+                corner, values = plan.core(tile).stored(joined)
+                spans = zip((block.start, *corner), values.shape, strict=True)
+                intensity[tuple(slice(at, at + size) for at, size in spans)] = values
             pieces.clear()
+    return intensity

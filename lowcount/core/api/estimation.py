@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import xarray
@@ -15,12 +16,14 @@ import xarray
 from lowcount.core.api.dataset import read
 from lowcount.core.api.given import as_cubes, counts_of, is_labelled
 from lowcount.core.api.labelled import in_order
+from lowcount.core.api.spheres import GivenCells
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Place
 from lowcount.core.base.progress import display, tracked
 from lowcount.core.base.storage import Storage
 from lowcount.core.base.threads import in_threads
 from lowcount.core.methods import get_method
+from lowcount.core.readers.grid.sphere import CELL_IDS, sphere_of
 from lowcount.core.readers.opening import open_arrays
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.readers.source import Input, Source
@@ -47,6 +50,8 @@ def estimate(
     exposure: Any = None,
     background: Any = None,
     mask: Any = None,
+    ordering: str | None = None,
+    frame: str | None = None,
     background_scale: float | None = None,
     validation: bool | None = None,
     errors: int = 0,
@@ -63,11 +68,13 @@ def estimate(
     Parameters
     ----------
     data
-        A path or URL, a Dataset from `read`, or counts as `denoise` takes them. Crop with `read`,
-        since slicing a Dataset leaves its `wcs` as it was.
+        A path or URL, a list of them to stack as `read` does, a Dataset from `read`, or counts as
+        `denoise` takes them. Crop with `read`, since slicing a Dataset leaves its `wcs` as it was.
     exposure, background, mask
         Arrays as for `denoise`, or files where `data` is one. The first two replace a Dataset's
         own, and the mask adds to its mask.
+    ordering, frame
+        Of HEALPix that does not state them: `ring` or `nested`; `icrs`, `galactic` or `ecliptic`.
     validation
         Run the method again on 80% of the photons and score it on the rest. On for `auto`.
     errors
@@ -84,7 +91,8 @@ def estimate(
 
     Returns
     -------
-    `counts`, `intensity` and the other variables of a stored result, on `(channel, y, x)`.
+    `counts`, `intensity` and the other variables of a stored result, on `(channel, y, x)`, or
+    for HEALPix on `(channel, cell)` with the whole sky in NESTED order.
 
     Examples
     --------
@@ -94,20 +102,34 @@ def estimate(
     (1, 64, 64)
     """
     maps, reading = {"exposure": exposure, "background": background, "mask": mask}, {}
+    grid = {"ordering": ordering, "frame": frame}
+    if isinstance(data, list | tuple) and data and all(map(_is_location, data)):
+        names = {*ReadOptions.model_fields, "weights", "fit_background"}
+        names -= get_method(method).options.model_fields.keys()
+        stacking = {name: options.pop(name) for name in names & options.keys()}
+        data, maps = read(data, **maps, **stacking, seed=seed, storage=storage), {}
     if _is_location(data):
         data = Place.of(data, Storage.parse(storage or {}, "storage"))
         names = ReadOptions.model_fields.keys() - get_method(method).options.model_fields.keys()
         reading = {name: options.pop(name) for name in names & options.keys()}
+        reading |= {name: value for name, value in grid.items() if value}
         reading |= {name: maps.pop(name) for name in list(maps) if _is_location(maps[name])}
         if any(array is not None for array in maps.values()):
-            data, reading = read(data, **reading), {}
+            data, reading, grid = read(data, **reading), {}, {}
+            if sphere_of(data) and not all(
+                a is None or is_labelled(a) or isinstance(a, Real) for a in maps.values()
+            ):
+                raise InputError(
+                    "data: beside a HEALPix file, the order of a bare array is unclear; give the "
+                    "map as a file, or first `read` the counts, whose cells are then NESTED"
+                )
     settings = {"method": method, "options": options, "seed": seed, "tile": tile, "fill": fill}
     settings |= {"background_scale": background_scale, "validation": validation, "errors": errors}
     settings |= {"workers": workers, "block_channels": block_channels}
     objects = Objects.at(f"memory://lowcount-{uuid.uuid4().hex}")
     request = Request.of(data if _is_location(data) else _ARRAYS, objects.place, settings | reading)
     try:
-        with display(), _opened(data, maps, request) as source:
+        with display(), _opened(data, maps, grid, request) as source:
             _run(request, source, objects)
         result = open_result(objects.place).load().drop_encoding()
     finally:
@@ -133,19 +155,24 @@ def _run(request: Request, source: Source, objects: Objects) -> None:
 
 
 @contextmanager
-def _opened(data: Any, maps: Mapping[str, Any], request: Request) -> Iterator[Source]:
+def _opened(
+    data: Any, maps: Mapping[str, Any], grid: Mapping[str, Any], request: Request
+) -> Iterator[Source]:
     if _is_location(data):
         with open_request(request) as source:
             yield source
         return
-    arrays = as_cubes(data, maps)
+    cells = GivenCells.of(data, **grid)
+    arrays = as_cubes(data, maps, cells)
     attributes, exposure = {}, maps.get("exposure")
     if is_labelled(data, "Dataset"):
         attributes, exposure = data.attrs, data.get("exposure") if exposure is None else exposure
     if not arrays["counts"].size:
         raise InputError("counts: has no pixels")
     assert request.recipe
-    source = open_arrays(arrays, whole=request.recipe.takes_counts)
+    source = open_arrays(
+        arrays, whole=request.recipe.takes_counts, sphere=cells.sphere if cells else None
+    )
     description = replace(
         source.description,
         wcs=attributes.get("wcs"),
@@ -162,6 +189,16 @@ def _opened(data: Any, maps: Mapping[str, Any], request: Request) -> Iterator[So
 def _with_coordinates(result: xarray.Dataset, counts: Any) -> xarray.Dataset:
     if not is_labelled(counts):
         return result
+    if sphere_of(result):  # whose cells are its own
+        cell = (
+            counts[CELL_IDS].dims[0]
+            if CELL_IDS in counts.coords
+            else max(counts.dims, key=counts.sizes.get)
+        )
+        counts = counts.isel({cell: 0}).drop_vars(
+            [n for n, c in counts.coords.items() if cell in c.dims]
+        )
+        counts = counts.expand_dims(("y", "x"))
     counts = in_order(counts, {})["counts"]
     names = dict(zip(counts.dims[::-1], DIMENSIONS[::-1], strict=False))
     return result.assign_coords(

@@ -2,13 +2,17 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.base.errors import InputError
+from lowcount.core.readers.grid.sphere import HOW_TO_STATE
 from lowcount.core.readers.values import require_numbers
+
+if TYPE_CHECKING:
+    from lowcount.core.api.spheres import GivenCells
 
 
 def is_labelled(data: Any, kind: str = "DataArray") -> bool:
@@ -22,33 +26,41 @@ def counts_of(data: Any) -> Any:
     return data["counts"] if is_labelled(data, "Dataset") else data
 
 
-def as_cubes(counts: Any, maps: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+def as_cubes(
+    counts: Any, maps: Mapping[str, Any], cells: "GivenCells | None" = None
+) -> dict[str, NDArray[Any]]:
     """The counts and their maps, each `(channel or 1, y, x)`, with NaN for a masked value."""
     given = {name: map_ for name, map_ in maps.items() if map_ is not None}
     if is_labelled(counts, "Dataset"):
         own = {name: counts[name] for name in ("exposure", "background") if name in counts}
         given = own | given | ({"observed": counts["mask"]} if "mask" in counts else {})
-    given = {"counts": (counts := counts_of(counts))} | given
-    if is_labelled(counts):
+    given = {"counts": counts_of(counts)} | given
+    arrays = cells.cubes(given) if cells else _flat_cubes(given)
+    if "observed" in arrays:  # it also marks blank pixels, so another mask only adds to it
+        arrays["mask"] = (arrays.pop("observed") > 0) & (arrays.get("mask", np.True_) > 0)
+    return arrays
+
+
+def _flat_cubes(given: dict[str, Any]) -> dict[str, NDArray[Any]]:
+    if is_labelled(given["counts"]):
         from lowcount.core.api.labelled import in_order
 
         given = in_order(given.pop("counts"), given)
-    arrays = {name: _numbers(name, array) for name, array in given.items()}
+    arrays = {name: as_numbers(name, array) for name, array in given.items()}
     shape = arrays["counts"].shape
     if len(shape) not in (2, 3):
-        raise InputError(f"counts: the shape {shape} is neither (y, x) nor (channel, y, x)")
+        way = f"; if it is a HEALPix map, {HOW_TO_STATE}" * (len(shape) == 1)
+        raise InputError(f"counts: the shape {shape} is neither (y, x) nor (channel, y, x){way}")
     for name, array in arrays.items():
         if array.shape not in ((), shape, shape[-2:], (1, *shape[-2:])):
             raise InputError(f"{name}: the shape {array.shape} does not fit the counts' {shape}")
         if name != "counts" and array.ndim == 3 and not array.strides[0]:
             array = array[:1]  # one plane, repeated for every channel
         arrays[name] = array if array.ndim == 3 else np.broadcast_to(array, (1, *shape[-2:]))
-    if "observed" in arrays:  # it also marks blank pixels, so another mask only adds to it
-        arrays["mask"] = (arrays.pop("observed") > 0) & (arrays.get("mask", np.True_) > 0)
     return arrays
 
 
-def _numbers(name: str, given: Any) -> NDArray[Any]:
+def as_numbers(name: str, given: Any) -> NDArray[Any]:
     try:
         array = np.asarray(given)
     except (TypeError, ValueError) as error:

@@ -18,7 +18,11 @@ def in_order(counts: xarray.DataArray, maps: Mapping[str, Any]) -> dict[str, Any
 
 
 def labelled_like(counts: xarray.DataArray, intensity: np.ndarray) -> xarray.DataArray:
-    labelled = counts.transpose(*_order(counts.dims)).copy(data=intensity).transpose(*counts.dims)
+    turned = counts.transpose(*_order(counts.dims)).copy(data=intensity)
+    return as_intensity(turned.transpose(*counts.dims))
+
+
+def as_intensity(labelled: xarray.DataArray) -> xarray.DataArray:
     labelled.encoding = {}  # an integer encoding would round the estimate when it is saved
     return labelled.rename("intensity").assign_attrs(long_name="expected counts", units="count")
 

@@ -56,7 +56,7 @@ def compare(result: Place, reproduction: Place) -> Comparison:
     old, new = open_result(result), open_result(reproduction)
     differences = {}
     for name, variable in old.data_vars.items():
-        if "x" not in variable.dims:
+        if not {"x", "cell"} & {*variable.dims}:
             continue
         if name not in new or new[name].shape != variable.shape:
             differences[str(name)] = np.inf

@@ -1,6 +1,6 @@
 """The version of the stored format, and the keys of its fixed objects."""
 
-FORMAT = 1
+FORMAT = 2  # the newest. A dataset takes the oldest that holds it
 
 ROOT = "zarr.json"  # written last: without it the dataset does not open
 PRIVATE = "_lowcount"

@@ -1,7 +1,7 @@
 """A result reduced to what a picture can hold: one pass over it, a few planes at a time."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import islice
 from math import ceil, log, sqrt
@@ -10,8 +10,8 @@ import numpy as np
 import xarray
 
 from lowcount.core.methods.excess import Doubles, excess_sigmas, window_sums
+from lowcount.core.products.views import SkyView, View
 
-WIDEST = 640  # pixels; wider planes are summed in squares
 PAGE_PIXELS = 1 << 24  # in all frames together; beyond that, neighbouring channels are summed
 WINDOW_COUNTS = 10  # expected in a residual's window, for its significance to be near Gaussian
 SIGMAS = 5  # the ends of the residuals' colour scale
@@ -45,6 +45,8 @@ class Frame:
     intensity: Doubles
     photons: bool
     """False where the counts are any numbers, which have no Poisson significance."""
+    sky: SkyView | None = None
+    """For HEALPix, which cell is where."""
 
     def residuals(self, frames: int = 1) -> tuple[Doubles, list[Disagreement]]:
         """Counts less estimate in sigmas, and the worst places, if so many `frames` are searched.
@@ -69,34 +71,38 @@ class Frame:
                 sigmas[max(y - width, 0) : y + width + 1, max(x - width, 0) : x + width + 1] = 0
         places: list[Disagreement] = []
         for at in sorted(found, key=lambda at: -abs(at.sigmas)):
-            if all(max(abs(at.y - o.y), abs(at.x - o.x)) > max(at.width, o.width) for o in places):
+            if all(self._apart(at, o) > max(at.width, o.width) for o in places):
                 places.append(at)
         return np.where(worst != 0, worst, usual) * (self.intensity + self.counts > 0), places[
             :MOST_PLACES
         ]
 
+    def _apart(self, a: Disagreement, b: Disagreement) -> float:
+        if self.sky:
+            return self.sky.apart((a.y, a.x), (b.y, b.x))
+        return max(abs(a.y - b.y), abs(a.x - b.x))
+
     def _compare(self, width: int) -> tuple[Doubles, Doubles, Doubles]:
         seen, expected = window_sums(self.counts, width), window_sums(self.intensity, width)
-        return seen, expected, excess_sigmas(seen, np.maximum(expected, FEWEST_EXPECTED))
+        sigmas = excess_sigmas(seen, np.maximum(expected, FEWEST_EXPECTED))
+        return seen, expected, sigmas if self.sky is None else sigmas * self.sky.own
 
 
 def summed(frames: Iterable[Frame]) -> Frame:
     def add(a: Frame, b: Frame) -> Frame:
         channels = range(a.channels.start, b.channels.stop)
-        return Frame(channels, a.counts + b.counts, a.intensity + b.intensity, a.photons)
+        return replace(
+            a, channels=channels, counts=a.counts + b.counts, intensity=a.intensity + b.intensity
+        )
 
     return reduce(add, frames)
 
 
-def binning(dataset: xarray.Dataset) -> int:
-    return ceil(max(dataset.sizes["y"], dataset.sizes["x"]) / WIDEST)
-
-
-def read_frames(dataset: xarray.Dataset) -> Iterator[Frame]:
+def read_frames(dataset: xarray.Dataset, view: View) -> Iterator[Frame]:
     """One frame for each channel, or for each few where a page would grow too large."""
-    channels, height, width = dataset.counts.shape
-    step = ceil(channels * max(height * width / binning(dataset) ** 2, 1 << 14) / PAGE_PIXELS)
-    planes = _planes(dataset)
+    channels = dataset.sizes["channel"]
+    step = ceil(channels * max(view.size, 1 << 14) / PAGE_PIXELS)
+    planes = _planes(dataset, view)
     for _ in range(0, channels, step):
         yield summed(islice(planes, step))
 
@@ -108,19 +114,20 @@ def observed_counts(dataset: xarray.Dataset) -> xarray.DataArray:
     return counts
 
 
-def _planes(dataset: xarray.Dataset) -> Iterator[Frame]:
-    (channels, height, width), factor = dataset.counts.shape, binning(dataset)
-
-    def binned(plane: Doubles) -> Doubles:
-        rows = np.add.reduceat(plane, range(0, height, factor), axis=0, dtype=np.float64)
-        return np.add.reduceat(rows, range(0, width, factor), axis=1)
-
-    depth, photons = max(1, _READ_VOXELS // (height * width)), dataset.counts.dtype.kind != "f"
+def _planes(dataset: xarray.Dataset, view: View) -> Iterator[Frame]:
+    channels, photons = dataset.sizes["channel"], dataset.counts.dtype.kind != "f"
+    depth = max(1, _READ_VOXELS * channels // dataset.counts.size)
     for start in range(0, channels, depth):
         slab = dataset.isel(channel=slice(start, start + depth))
         pairs = zip(observed_counts(slab).values, slab.intensity.values, strict=True)
         for channel, (counts, intensity) in enumerate(pairs, start):
-            yield Frame(range(channel, channel + 1), binned(counts), binned(intensity), photons)
+            sums = view.reduced(counts), view.reduced(intensity)
+            yield Frame(
+                range(channel, channel + 1),
+                *sums,
+                photons,
+                view if isinstance(view, SkyView) else None,
+            )
 
 
 def label(dataset: xarray.Dataset, channels: range) -> str:

@@ -9,8 +9,10 @@ from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import ROOT
 from lowcount.core.products.pictures import parse_wcs
 from lowcount.core.readers.files import is_folder
+from lowcount.core.readers.grid.sphere import Sphere
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import ReadOptions
+from lowcount.core.readers.source import Description
 from lowcount.core.run.slabs import take_census
 from lowcount.core.run.work import stages
 from lowcount.core.run.workspace import Run, Workspace
@@ -26,7 +28,7 @@ def inspect(place: Place, options: ReadOptions) -> dict[str, Any]:
     facts: dict[str, Any] = {"location": place.name}
     stored = not place.is_http and is_folder(place.split_member()[0])
     if stored and (claim := read_claim(objects := Objects.at(place))):
-        facts |= asdict(claim.description) | {"variables": list(claim.arrays)}
+        facts |= _described(claim.description) | {"variables": list(claim.arrays)}
         facts["counts"] = round(claim.census.counts + claim.census.unobserved_counts)
         if objects.exists(ROOT):
             return facts | {"kind": "result", "provenance": read_provenance(place)}
@@ -36,7 +38,7 @@ def inspect(place: Place, options: ReadOptions) -> dict[str, Any]:
     with open_source(place, options) as source:
         census, _ = take_census(source, (1, _ROWS))
         return facts | {
-            **asdict(source.description),
+            **_described(source.description),
             "kind": "input",
             "variables": list(source.layers),
             "counts": round(census.counts + census.unobserved_counts),
@@ -44,21 +46,28 @@ def inspect(place: Place, options: ReadOptions) -> dict[str, Any]:
         }
 
 
+def _described(description: Description) -> dict[str, Any]:
+    return asdict(description) | {"shape": description.in_dataset(description.shape)}
+
+
 def in_words(facts: dict[str, Any]) -> list[tuple[str, str]]:
     """The facts as labelled lines."""
-    channels, height, width = facts["shape"]
+    channels, *plane = facts["shape"]
     state = {
         "input": "an input",
         "result": "a finished lowcount dataset",
         "unfinished": f"an unfinished run: {facts.get('done')} of {facts.get('steps')} steps done",
     }
-    density = facts["counts"] / (channels * height * width)
+    axes, sky = "y, x", _sky(facts["wcs"], *plane) if facts["wcs"] else "no WCS"
+    if facts["sphere"]:
+        axes, sky = "cell", str(Sphere(**facts["sphere"]))
+    density = facts["counts"] / (channels * np.prod(plane))
     lines = [
         ("is", state[facts["kind"]]),
-        ("shape", f"{channels} × {height} × {width} (channel, y, x)"),
+        ("shape", f"{' × '.join(map(str, facts['shape']))} (channel, {axes})"),
         ("counts", f"{facts['counts']:,} ({density:.3g} in a pixel of a channel)"),
         ("variables", ", ".join(facts["variables"])),
-        ("sky", _sky(facts["wcs"], height, width) if facts["wcs"] else "no WCS"),
+        ("sky", sky),
     ]
     if {"energy_min", "energy_max"} <= facts["coordinates"].keys():
         low, high = (facts["coordinates"][name]["values"] for name in ("energy_min", "energy_max"))

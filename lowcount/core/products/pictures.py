@@ -4,11 +4,17 @@ import warnings
 from typing import Any
 
 import numpy as np
+from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS, FITSFixedWarning
 from numpy.typing import NDArray
 
 SOFTENING = 10.0  # of the asinh stretch: linear below a tenth of the range, logarithmic above
+WHOLE_SKY = "whole sky"  # the name of a WCS whose picture is the oval of the sky
+_NAMES = {
+    **{"RA": "Right ascension", "DEC": "Declination", "XLON": "Longitude"},
+    **{"GLON": "Galactic longitude", "GLAT": "Galactic latitude", "ELON": "Ecliptic longitude"},
+}
 
 
 def parse_wcs(header: str) -> WCS:
@@ -22,13 +28,31 @@ def sky_axes(figure: Any, place: Any, wcs: WCS | None) -> Any:
     """Axes labelled with sky coordinates, or with pixels where there are none."""
     if wcs is None or not wcs.has_celestial:
         return figure.add_subplot(place, xlabel="x (pixel)", ylabel="y (pixel)")
+    if wcs.wcs.name == WHOLE_SKY:
+        return _oval_axes(figure, place, wcs)
     axes = figure.add_subplot(place, projection=wcs)
-    names = {"RA": "Right ascension", "DEC": "Declination"}
-    names |= {"GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
     for coordinate, kind in zip(axes.coords, wcs.wcs.ctype, strict=True):
         name = kind[:4].strip("-")
-        coordinate.set_axislabel(names.get(name, name), parse_math=False)
+        coordinate.set_axislabel(_NAMES.get(name, name), parse_math=False)
         coordinate.set_ticklabel(exclude_overlapping=True)
+    return axes
+
+
+def _oval_axes(figure: Any, place: Any, wcs: WCS) -> Any:
+    """Labelled outside the oval, so that nothing covers the sky."""
+    from astropy.visualization.wcsaxes.frame import EllipticalFrame
+
+    axes = figure.add_subplot(place, projection=wcs, frame_class=EllipticalFrame)
+    longitude, latitude = axes.coords
+    longitude.set_visible(False)
+    latitude.set_axislabel("")
+    latitude.set_ticks(spacing=30 * units.deg)
+    latitude.set_ticklabel(exclude_overlapping=True)
+    name = _NAMES[wcs.wcs.ctype[0][:4].strip("-")]
+    below = {"textcoords": "offset points", "ha": "center", "va": "top"}
+    axes.annotate(
+        f"{name}: 0° in the middle, rising to the left", (0.5, 0), (0, -8), "axes fraction", **below
+    )
     return axes
 
 

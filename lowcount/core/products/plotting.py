@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Location
 from lowcount.core.products import pictures
-from lowcount.core.products.frames import SIGMAS, binning, label, read_frames, summed
+from lowcount.core.products.frames import SIGMAS, label, read_frames, summed
+from lowcount.core.products.views import SkyView, view_of
 from lowcount.core.store.results import open_result
 
 
@@ -49,7 +50,8 @@ def plot(
         if channel not in range(-len(channels), len(channels)):
             raise InputError(f"plot: channel={channel} is not among 0 to {channels[-1]}")
         channels = channels[channel:][:1]
-    frame = summed(read_frames(dataset.isel(channel=slice(channels.start, channels.stop))))
+    view = view_of(dataset)
+    frame = summed(read_frames(dataset.isel(channel=slice(channels.start, channels.stop)), view))
     residuals, places = frame.residuals()
     lit = frame.intensity[frame.intensity > 0] if (frame.intensity > 0).any() else np.ones(1)
     # Linear up to the typical sky and logarithmic above, so that both it and the sources show.
@@ -60,21 +62,20 @@ def plot(
         "Estimate": (frame.intensity, norm, "magma"),
         "Residuals (σ)": (residuals, Normalize(-SIGMAS, SIGMAS), "RdBu_r"),
     }
-    factor = binning(dataset)
-    height, width = (size * factor for size in residuals.shape)
-    figure = figure or _NotebookFigure((13, 1.8 + 3.4 * np.clip(height / width, 0.3, 1.6)))
+    factor, (height, width), stacked = view.factor, view.shape, isinstance(view, SkyView)
+    size = (9, 13) if stacked else (13, 1.8 + 3.4 * np.clip(height / width, 0.3, 1.6))
+    figure = figure or _NotebookFigure(size)
     figure.set_layout_engine("constrained")
-    wcs = pictures.parse_wcs(dataset.attrs["wcs"]) if "wcs" in dataset.attrs else None
-    grid = figure.add_gridspec(1, len(panels))
+    grid = figure.add_gridspec(*((len(panels), 1) if stacked else (1, len(panels))))
     for column, (title, (image, scale, colours)) in enumerate(panels.items()):
-        axes = pictures.sky_axes(figure, grid[column], wcs)
+        axes = pictures.sky_axes(figure, grid[column], view.wcs)
         extent = (-0.5, width - 0.5, -0.5, height - 0.5)
-        shown = axes.imshow(image, colours, scale, origin="lower", extent=extent)
+        shown = axes.imshow(view.picture(image), colours, scale, origin="lower", extent=extent)
         axes.set_title(title)
-        figure.colorbar(shown, ax=axes, location="bottom", format="%g", pad=0.02)
+        side = "right" if stacked else "bottom"
+        figure.colorbar(shown, ax=axes, location=side, format="%g", pad=0.02)
     for at in places:
-        x, y = ((index + 0.5) * factor - 0.5 for index in (at.x, at.y))
-        axes.plot(x, y, "o", color="black", fillstyle="none", markersize=14)
+        axes.plot(*view.pixel(at.y, at.x), "o", color="black", fillstyle="none", markersize=14)
     name = json.loads(dataset.attrs.get("keywords", "{}")).get("OBJECT")
     binned = f"summed over {factor} × {factor} pixels" if factor > 1 else None
     parts = filter(None, [name, label(dataset, channels), binned])

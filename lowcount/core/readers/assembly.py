@@ -1,6 +1,7 @@
 """From counts and maps as their files hold them to an observation on one grid."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.raster import COUNTS, Raster
@@ -44,6 +45,7 @@ def assemble(
         keywords=dict(counts.keywords),
         decisions=tuple(reading.decisions),
         left_out=dict(reading.left_out),
+        sphere=counts.sphere and replace(counts.sphere, level=selection.shape[2].bit_length() - 1),
     )
     return Source(description, (), layers, {COUNTS: counts, **rasters})
 

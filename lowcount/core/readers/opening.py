@@ -16,7 +16,17 @@ from lowcount.core.readers.assembly import assemble
 from lowcount.core.readers.files import Reading, fetch, is_folder
 from lowcount.core.readers.formats.detection import members_of
 from lowcount.core.readers.grid.axis import Axis
-from lowcount.core.readers.grid.raster import COUNTS, MASKS, ROLE_NAMES, Member, Raster, choose
+from lowcount.core.readers.grid.raster import (
+    COUNTS,
+    HEALPIX,
+    MASKS,
+    ROLE_NAMES,
+    Member,
+    Raster,
+    choose,
+)
+from lowcount.core.readers.grid.sphere import Sphere
+from lowcount.core.readers.healpix.matching import require_one_kind, with_stated_grid
 from lowcount.core.readers.maps.resampling import grids_text, is_same_grid
 from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
 from lowcount.core.readers.regions.drawing import region_map
@@ -63,11 +73,14 @@ def read_grid(place: Place, options: ReadOptions) -> tuple[Raster, Input]:
         return _load_map(file.chosen, False, reading), file.record()
 
 
-def open_arrays(arrays: Mapping[str, NDArray[Any]], *, whole: bool = True) -> Source:
+def open_arrays(
+    arrays: Mapping[str, NDArray[Any]], *, whole: bool = True, sphere: Sphere | None = None
+) -> Source:
     """Counts and maps in memory, each `(channel or 1, y, x)`, checked as those of files are."""
-    rasters = {role: Raster(role, array) for role, array in arrays.items()}
+    rasters = {role: Raster(role, array, sphere=sphere) for role, array in arrays.items()}
     reading = Reading(ReadOptions(), ExitStack())
-    return assemble(rasters.pop(COUNTS), rasters, None, reading, whole, doubts=False)
+    counts = with_stated_grid(rasters.pop(COUNTS), reading)
+    return assemble(counts, rasters, None, reading, whole, doubts=False)
 
 
 @dataclass(frozen=True)
@@ -109,6 +122,8 @@ def _open(place: Place, reading: Reading, whole: bool, grid: Raster | None) -> S
     counts, edges = _load_counts(main, rasters, reading)
     for role, file in files.items():
         if file.chosen.regions:
+            if counts.sphere:
+                raise InputError(f"{file.place}: regions are not drawn on HEALPix; give a map")
             rasters[role] = region_map(
                 file.place.name, file.chosen.regions(), role, counts, reading
             )
@@ -147,10 +162,10 @@ def _companion(main: _File, role: str, reading: Reading) -> Member | None:
     for member in main.members:
         beside = member is not main.chosen and dirname(member.label) == dirname(main.chosen.label)
         if beside and member.shape and member.answers_to(ROLE_NAMES[role]):
-            if member.rank and main.chosen.answers_to(ROLE_NAMES[COUNTS]):
-                reading.decide(
-                    f"Took the {role} from {member.note or member.label} of the same file."
-                )
+            alike = (member.note == HEALPIX) == (main.chosen.note == HEALPIX)
+            if alike and member.rank and main.chosen.answers_to(ROLE_NAMES[COUNTS]):
+                named = member.note.removeprefix(HEALPIX) or member.label
+                reading.decide(f"Took the {role} from {named} of the same file.")
                 return member
             doubt = f"{member.label} is not used; to use it, set {role} to FILE[{member.label}]"
             reading.warn(main.place.name, doubt)
@@ -172,9 +187,15 @@ def _load_counts(
     if member.events:
         from lowcount.core.readers.events.binning import bin_events
 
+        require_one_kind(main.place.name, False, rasters)
+        if options.ordering or options.frame:
+            raise InputError(
+                f"{main.place}: events are not binned to HEALPix; leave out ordering and frame"
+            )
         filters = [*main.filters, *filter(None, [options.filter])]
         return bin_events(member.events, filters, rasters, reading)
-    counts = member.load(options.spectral_axis)
+    counts = with_stated_grid(member.load(options.spectral_axis), reading)
+    require_one_kind(counts.name, bool(counts.sphere), rasters)
     for option in _EVENT_OPTIONS:
         if getattr(options, option):
             raise InputError(

@@ -10,6 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from lowcount.core.base.options import Options
 from lowcount.core.readers import notation
 from lowcount.core.readers.events.filter_syntax import parse_filter
+from lowcount.core.readers.grid.sphere import frame_named, ordering_named
 
 FILE_OPTIONS = ("exposure", "background", "mask", "exclude", "like")
 """The options that name another file."""
@@ -46,6 +47,10 @@ class ReadOptions(Options):
     """Name or number of the HDU to read, or the variable of an .npz, .mat or Zarr input."""
     spectral_axis: int | None = Field(default=None, ge=-32, le=31)
     """Axis of the channels, counted as NumPy does: 0 is the first and -1 the last."""
+    ordering: str | None = None
+    """Read a bare array as HEALPix, in 'ring' or 'nested' order."""
+    frame: str | None = None
+    """Frame of a HEALPix map that does not state it: 'icrs', 'galactic' or 'ecliptic'."""
     energy_edges: str | None = None
     """Half-open energy bins: '0.5,2,7 keV', 'lin:0.5:7:13 keV' or 'log:10:500:11 GeV'."""
     pi_to_kev: str | None = None
@@ -97,6 +102,18 @@ class ReadOptions(Options):
         text = _range_text(value) if name in ("channels", "crop") else _text(value)
         _PARSERS[name](text)
         return text
+
+    @field_validator("ordering", "frame")
+    @classmethod
+    def _of_healpix(cls, value: str | None, info: ValidationInfo) -> str | None:
+        if not (value and value.strip()):
+            return None
+        is_frame = info.field_name == "frame"
+        if named := (frame_named if is_frame else ordering_named)(value):
+            return named
+        raise ValueError(
+            f"must be {'icrs, galactic or ecliptic' if is_frame else 'ring or nested'}"
+        )
 
     @model_validator(mode="after")
     def _one_grid(self) -> Self:

@@ -20,6 +20,8 @@ class Selection:
     rows: range
     columns: range
     binning: int
+    nested: bool = False
+    """Whether the rows hold HEALPix cells, of which a square is a run."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -43,6 +45,8 @@ class Selection:
         strip = strip[:, self.columns.start : self.columns.stop]
         if self.binning == 1:
             return strip.astype(dtype, copy=False)
+        if self.nested:
+            return strip.reshape(-1, self.shape[2], self.binning**2).sum(axis=2, dtype=dtype)
         squares = strip.reshape(-1, self.binning, self.shape[2], self.binning)
         return squares.sum(axis=(1, 3), dtype=dtype)
 
@@ -62,6 +66,10 @@ def select(counts: Raster, reading: Reading, edges: list[float] | None) -> Selec
         groups = [[c for group in groups[at : at + step] for c in group] for at in starts]
 
     rows, columns = range(counts.shape[1]), range(counts.shape[2])
+    if counts.sphere and options.crop:
+        raise InputError(f"{name}: crop does not work on HEALPix; give a mask")
+    if counts.sphere and counts.sphere.nside % options.bin_pixels:
+        raise InputError(f"{name}: bin_pixels must divide its NSIDE, {counts.sphere.nside}")
     if options.crop:
         x, y = notation.ranges(options.crop, 2)
         columns, rows = _within(name, "crop", x, len(columns)), _within(name, "crop", y, len(rows))
@@ -73,7 +81,7 @@ def select(counts: Raster, reading: Reading, edges: list[float] | None) -> Selec
             )
         rows, columns = (part[: len(part) - len(part) % binning] for part in (rows, columns))
         reading.decide(f"Pixels are added up in whole squares of {binning} × {binning}.")
-    return Selection(groups, rows, columns, binning)
+    return Selection(groups, rows, columns, binning, nested=bool(counts.sphere))
 
 
 def _within(name: str, option: str, ends: tuple[int, int | None], size: int) -> range:

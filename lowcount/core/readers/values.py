@@ -16,6 +16,8 @@ _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _ROUNDING = 1e-6  # relative: what scaling or a float32 round trip does to a whole number
 _ROUND_OFF = 1e-3  # of a map's mean: what smoothing by Fourier transform leaves in place of 0
 _EXPOSURE_UNIT = re.compile(r"(c?m(\*\*|\^)?2[ .*]*)?(s|sec|seconds?)([ .*]*c?m(\*\*|\^)?2)?")
+_AXES: tuple[str, ...] = ("x=", "y=", "channel ")
+_CELL_AXES = ("NESTED cell ", "channel ")
 _NOT_COUNTS = (
     ", so it is not photon counts; give the raw counts, with any exposure or model as a map"
 )
@@ -36,6 +38,7 @@ def checked(
     whole: bool = True,
     start: tuple[int, ...] = (),
     slack: float = 0,
+    axes: tuple[str, ...] = _AXES,
 ) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
     """`values` with 0 for blanks, and where they were blank, if anywhere.
 
@@ -47,8 +50,8 @@ def checked(
         if bad.any():
             at = np.unravel_index(np.argmax(bad), bad.shape)
             index = np.add(start, np.array([0, *at])[-len(start) :]) if start else at
-            axes = zip(("x=", "y=", "channel "), index[::-1], strict=False)
-            where = ", ".join([f"{axis}{number}" for axis, number in axes][::-1])
+            named = zip(axes, index[::-1], strict=False)
+            where = ", ".join([f"{axis}{number}" for axis, number in named][::-1])
             raise InputError(f"{name}: has {what} ({values[at]:.7g}{where and ' at '}{where}){way}")
 
     blank, is_float = None, values.dtype.kind == "f"
@@ -93,8 +96,13 @@ def survey(raster: "Raster", role: str, whole: bool = True) -> Survey:
     for channel, rows, strip in raster.strips():
         if role in ("exposure", "background") and not slack and (strip < 0).any():
             slack = _ROUND_OFF * _mean_above_zero(raster)
-        start = (channel, rows.start, 0)[raster.shape[0] == 1 :]
-        values, blank = checked(raster.name, role, strip, whole=whole, start=start, slack=slack)
+        start, axes = [channel, rows.start, 0], _AXES
+        if raster.sphere:
+            start, axes, strip = [channel, rows.start * strip.shape[1]], _CELL_AXES, strip.ravel()
+        first = tuple(start[raster.shape[0] == 1 :])
+        values, blank = checked(
+            raster.name, role, strip, whole=whole, start=first, slack=slack, axes=axes
+        )
         total, blanks = total + float(values.sum(dtype=np.float64)), blanks or blank is not None
     return Survey(total, blanks, slack > 0)
 

@@ -22,6 +22,8 @@ from lowcount.core.tiling.background import warnings_of
 
 Columns = dict[str, NDArray[np.float64]]
 
+_CELLS_IN_A_CHUNK = 1 << 20
+
 
 def assemble(run: Run, flow_run_id: str | None) -> None:
     workspace = Workspace(run)
@@ -43,9 +45,14 @@ def assemble(run: Run, flow_run_id: str | None) -> None:
             values.shape, values.shape, values.dtype, ("channel",), attributes
         )
         checksums |= StoredArray(workspace.objects, name, arrays[name]).write((0,), values)
+    for name, (dimension, ids, labels) in description.cell_coordinates().items():
+        chunks = (min(len(ids), _CELLS_IN_A_CHUNK),)
+        arrays[name] = array_metadata(ids.shape, chunks, ids.dtype, (dimension,), labels)
+        checksums |= StoredArray(workspace.objects, name, arrays[name]).write((0,), ids)
     attributes = dataset_attributes(description) | provenance.record(claim, flow_run_id, findings)
-    if description.coordinates:  # by which xarray tells coordinates from data
-        attributes["coordinates"] = " ".join(description.coordinates)
+    if claim.coordinates:  # by which xarray tells coordinates from data
+        attributes["coordinates"] = " ".join(claim.coordinates)
+    attributes["lowcount_format"] = claim.format
     seal(Workspace(run).objects, arrays, attributes, checksums)  # checks that the claim still holds
 
 

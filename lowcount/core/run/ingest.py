@@ -19,7 +19,7 @@ from lowcount.core.run.spool import spooled
 from lowcount.core.run.workspace import Workspace
 from lowcount.core.store.arrays import Checksums, Metadata, array_metadata
 from lowcount.core.store.claim import Claim
-from lowcount.core.store.layout import DIMENSIONS, variable_attributes
+from lowcount.core.store.layout import format_of, variable_attributes
 from lowcount.core.tiling.plan import Plan
 from lowcount.core.tiling.tiles import method_of, plan_for
 
@@ -41,17 +41,23 @@ def open_request(request: Request) -> Iterator[Source]:
 def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
     recipe, description = request.recipe, source.description
     shape, place = description.shape, request.source
-    chunks = layer_chunks(shape, recipe)
+    chunks = layer_chunks(description, recipe)
     plan = Plan(shape, chunks, 0)
     if recipe:
-        plan = plan_for(recipe, shape, request.execution.block_channels)
+        if recipe.fill and description.sphere:
+            raise InputError(f"{place}: fill does not work on HEALPix; leave it out")
+        depth = request.execution.block_channels
+        plan = plan_for(recipe, shape, depth, sphere=bool(description.sphere))
     census, counts_type = take_census(source, chunks, recipe)
     if not census.exposure_total:
         raise InputError(f"{place}: no pixel was observed: all are blank, masked or unexposed")
 
     def metadata(name: str, dtype: Any, chunks: tuple[int, ...], axes: int = 3) -> Metadata:
         attributes = variable_attributes(name, description)
-        return array_metadata(shape[-axes:], chunks[-axes:], dtype, DIMENSIONS[-axes:], attributes)
+        whole, chunk = (description.in_dataset(sizes[-axes:]) for sizes in (shape, chunks))
+        return array_metadata(
+            whole, chunk, dtype, description.dimensions[-len(whole) :], attributes
+        )
 
     types = {"counts": counts_type, "mask": np.bool_}
     arrays = {
@@ -68,6 +74,7 @@ def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
     read = request.read.model_dump(mode="json")
     read |= {name: place.other(read[name]).record for name in FILE_OPTIONS if read[name]}
     return Claim(
+        format=format_of(description),
         id=uuid.uuid4().hex,
         fingerprint=fingerprint,
         versions=provenance.versions(),
@@ -86,13 +93,12 @@ def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
 def announce(claim: Claim) -> None:
     channels, height, width = claim.description.shape
     log.info(
-        "Read %s: %s counts in %d %s of %d × %d pixels",
+        "Read %s: %s counts in %d %s of %s",
         claim.source,
         f"{claim.census.counts + claim.census.unobserved_counts:,.0f}",
         channels,
         "channel" if channels == 1 else "channels",
-        width,
-        height,
+        claim.description.sphere or f"{width} × {height} pixels",
     )
     for reason, number in provenance.left_out(claim).items():
         log.info("Left out %s: %s", f"{number:,}", reason)
@@ -101,12 +107,13 @@ def announce(claim: Claim) -> None:
 def ingest(source: Source, workspace: Workspace) -> None:
     if workspace.receipt(INGEST) is not None and workspace.is_sound(INGEST):
         return
-    shape, checksums = workspace.plan.shape, Checksums()
+    description, checksums = workspace.claim.description, Checksums()
+    chunks = layer_chunks(description, workspace.claim.recipe)
     for name, layer in source.layers.items():
         array = workspace.array(name)
-        for (channel, row), values in slabs(layer, shape, (1, *array.chunks)[-3:]):
-            if len(array.chunks) == 3:
-                checksums |= array.write((channel, row, 0), values)
-            else:
-                checksums |= array.write((row, 0), values[0])
+        shared = int(layer.channels != description.shape[0])  # and so has no axis of channels
+        for (channel, row), values in slabs(layer, description.shape, chunks):
+            corner = (channel, row * values.shape[2]) if description.sphere else (channel, row, 0)
+            stored = values.reshape(description.in_dataset(values.shape[shared:]))
+            checksums |= array.write(corner[shared:], stored)
     workspace.sign(INGEST, {"chunks": checksums})

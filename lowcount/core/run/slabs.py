@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.readers.source import Layer, Source
-from lowcount.core.tiling.background import Cells
+from lowcount.core.readers.source import Description, Layer, Source
+from lowcount.core.tiling.background import Cells, SphereCells
 from lowcount.core.tiling.census import Census
-from lowcount.core.tiling.plan import Plan
+from lowcount.core.tiling.plan import BLOCK_VOXELS, Plan
 from lowcount.core.tiling.recipe import Recipe
+from lowcount.core.tiling.sphere_plan import SpherePlan
 
 Slab = tuple[tuple[int, int], NDArray[Any]]
 """The first channel and row, and the `(channel, y, x)` values from there."""
@@ -34,9 +35,13 @@ def slabs(layer: Layer, shape: tuple[int, int, int], chunks: tuple[int, ...]) ->
     next(strips, None)  # lets a reader make its closing checks
 
 
-def layer_chunks(shape: tuple[int, int, int], recipe: Recipe | None) -> tuple[int, int, int]:
+def layer_chunks(description: Description, recipe: Recipe | None) -> tuple[int, int, int]:
     """Strips arrive plane by plane, so a chunk spans channels only where it spans the plane."""
-    plan = Plan.make(shape, tile=(recipe or Recipe()).tile)
+    shape, tile = description.shape, (recipe or Recipe()).tile
+    if description.sphere and (cells := description.sphere.cells) <= BLOCK_VOXELS:
+        # A window draws on seven faces, and small ones are read faster from a single chunk.
+        return (min(shape[0], max(BLOCK_VOXELS // (4 * cells), 1)), *shape[1:])
+    plan = (SpherePlan if description.sphere else Plan).make(shape, tile=tile)
     return plan.chunks if len(plan.tiles) == 1 else (1, *plan.chunks[1:])
 
 
@@ -57,7 +62,8 @@ def take_census(
     cells = None
     if recipe and "background" in source.layers:
         scales = (1.0 if recipe.background_scale is None else recipe.background_scale,) * shape[0]
-        cells = Cells(shape) if recipe.background_scale is None else None
+        kind = SphereCells if source.description.sphere else Cells
+        cells = kind(shape) if recipe.background_scale is None else None
     observed = unobserved = peak = exposure_total = largest = 0.0
     dtype: np.dtype[Any] = np.dtype(np.int32)
     for parts in zip(*map(walk, source.layers.values()), strict=True):

@@ -225,8 +225,8 @@ def _write(workspace: Workspace, block: Block, maps: Maps) -> Checksums:
     core = workspace.plan.core(block.tile)
     checksums = Checksums()
     for name, values in maps.items():
-        corner = (block.start, core.rows.start, core.columns.start)
-        checksums |= workspace.array(name).write(corner, values)
+        corner, stored = core.stored(values)
+        checksums |= workspace.array(name).write((block.start, *corner), stored)
     return checksums
 
 

@@ -98,7 +98,7 @@ class Workspace:
         return StoredArray(self.objects, name, self.claim.arrays[name])
 
     def read(self, name: str, channels: range, box: Box) -> NDArray[Any]:
-        return self.array(name).read((slice(channels.start, channels.stop), *box.index()))
+        return box.gather(self.array(name).read, channels)
 
     def read_layers(self, channels: range, box: Box) -> dict[str, NDArray[Any]]:
         present = (name for name in LAYERS if name in self.claim.arrays)

@@ -6,16 +6,18 @@ from pydantic import BaseModel, ValidationError
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.store_keys import CLAIM, FORMAT
+from lowcount.core.readers.grid.sphere import CELL_IDS
 from lowcount.core.readers.source import Description, Input
 from lowcount.core.store.layout import DIAGNOSTICS
 from lowcount.core.store.objects import Objects, to_json
 from lowcount.core.tiling.census import Census
 from lowcount.core.tiling.plan import Plan
 from lowcount.core.tiling.recipe import Recipe
+from lowcount.core.tiling.sphere_plan import SpherePlan
 
 
 class Claim(BaseModel, frozen=True):
-    format: int = FORMAT
+    format: int
     id: str
     fingerprint: str
     """Digest of the inputs' content and of every option that affects the numbers."""
@@ -28,14 +30,18 @@ class Claim(BaseModel, frozen=True):
     """None where the counts are only ingested."""
     description: Description
     census: Census
-    plan: Plan
+    plan: SpherePlan | Plan
     arrays: dict[str, dict[str, Any]]
     """The Zarr metadata of each map."""
 
     @property
+    def coordinates(self) -> list[str]:
+        return [*self.description.coordinates, *[CELL_IDS] * bool(self.description.sphere)]
+
+    @property
     def variables(self) -> list[str]:
         """Every array that this run may write."""
-        return [*self.arrays, *self.description.coordinates, *DIAGNOSTICS]
+        return [*self.arrays, *self.coordinates, *DIAGNOSTICS]
 
 
 def read_claim(objects: Objects) -> Claim | None:

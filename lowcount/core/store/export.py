@@ -19,6 +19,8 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import PIECE
 from lowcount.core.readers.fits.hdus import ALL_ONES, BLOCK, ones_complement_sum
 from lowcount.core.readers.fits.header import IDENTIFYING, Header
+from lowcount.core.readers.grid.sphere import CELL, sphere_of
+from lowcount.core.store.healpix_tables import MOST_COLUMNS, table_header, table_rows
 
 if TYPE_CHECKING:
     import xarray
@@ -39,10 +41,17 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
     The maps are read a few chunks at a time.
     """
     names = [name for name in MAPS if name in dataset]
-    if not names or any(dataset[name].dims[-2:] != ("y", "x") for name in names):
+    sphere = sphere_of(dataset)
+    sky = (CELL,) if sphere else ("y", "x")
+    if not names or any(dataset[name].dims[-len(sky) :] != sky for name in names):
         raise InputError(f"{path.name}: the dataset has no maps of channel, y and x to export")
     axis = _axis_name(dataset)
     channels = dataset.sizes.get("channel", 1)
+    if sphere and channels > MOST_COLUMNS:
+        raise InputError(
+            f"{path.name}: a HEALPix table holds at most {MOST_COLUMNS} channels, and there are "
+            f"{channels:,}; keep the result as Zarr, or use bin_channels"
+        )
     is_cube = axis is not None or channels > 1
     bands = [_bands(dataset, axis)]
     if "exposure" in names and axis == "energy":
@@ -53,31 +62,39 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
     if "mask" in names or "exposure" in names:
         sources["mask_safe"] = "mask" if "mask" in names else "exposure"
     with path.open("wb") as file:
+        if sphere:  # a table cannot be the first HDU
+            _write_hdu(
+                file, _signed(_named(fits.PrimaryHDU().header, "primary"), dataset.attrs), iter(())
+            )
         for name, source in sources.items():
             variable = dataset[source].variable
             # gammapy needs an axis for the exposure of an image too.
-            has_channels = name == "exposure" or (is_cube and (variable.ndim == 3 or name in _FULL))
-            shape = (channels,) * has_channels + variable.shape[-2:]
-            repeats = channels if has_channels and variable.ndim == 2 else 1
+            varies = "channel" in variable.dims
+            has_channels = name == "exposure" or (is_cube and (varies or name in _FULL))
             kind = np.dtype(bool) if name == "mask_safe" else variable.dtype
             dtype = _stored_type(kind)
-            header = _image_header(name, name == names[0], dtype, shape)
-            if name == source and (unit := _unit(variable.attrs.get("units"))):
+            unit = _unit(variable.attrs.get("units")) if name == source else None
+            planes = channels if has_channels else 1
+            if sphere:
+                header = _named(table_header(sphere, planes, dtype, unit), name)
+                slabs = table_rows(variable, planes)
+            else:
+                shape = (channels,) * has_channels + variable.shape[-2:]
+                header = _image_header(name, name == names[0], dtype, shape)
+                slabs = (s for _ in range(1 if varies else planes) for s in _slabs(variable))
+            if unit:
                 header["BUNIT"] = unit
             header.update(shared)
             if has_channels:
                 table = bands[-1 if name == "exposure" else 0]
                 link = {key: table.header[key] for key in ("AXCOLS1", "INTERP1")}
                 header.update(link | {"BANDSHDU": table.name} | third)
-            if name == names[0]:
-                header.update(_fingerprint(dataset.attrs))
-                _add_history(header, dataset.attrs)
+            if name == names[0] and not sphere:
+                _signed(header, dataset.attrs)
             if name == "background" and "background_scale" in dataset:
                 header["COMMENT"] = f"As read, without BACKGROUND_SCALE of {BANDS}."
-            slabs = (
-                slab.astype(kind, copy=False) for _ in range(repeats) for slab in _slabs(variable)
-            )
-            _write_hdu(file, header, (slab.astype(dtype).tobytes() for slab in slabs))
+            pieces = (slab.astype(kind, copy=False).astype(dtype).tobytes() for slab in slabs)
+            _write_hdu(file, header, pieces)
         tables = io.BytesIO()
         hdus = [fits.PrimaryHDU(), *filter(None, (*bands, _provenance(dataset.attrs)))]
         fits.HDUList(hdus).writeto(tables, checksum=True)
@@ -116,8 +133,12 @@ def _stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 def _image_header(name: str, first: bool, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Any:
     hdu = (fits.PrimaryHDU if first else fits.ImageHDU)(np.broadcast_to(dtype.type(0), shape))
-    hdu.header.update(EXTNAME=name.upper(), CREATOR=f"lowcount {__version__}", LONGSTRN="OGIP 1.0")
-    return hdu.header
+    return _named(hdu.header, name)
+
+
+def _named(header: Any, name: str) -> Any:
+    header.update(EXTNAME=name.upper(), CREATOR=f"lowcount {__version__}", LONGSTRN="OGIP 1.0")
+    return header
 
 
 def _slabs(variable: "xarray.Variable") -> Iterator[NDArray[Any]]:
@@ -191,16 +212,14 @@ def _identity(keywords: Any) -> Cards:
     }
 
 
-def _fingerprint(attributes: Mapping[str, Any]) -> Cards:
-    """The card by which a rerun knows this file for its own result."""
-    fingerprint = json.loads(attributes.get("provenance", "{}")).get("fingerprint")
-    return {"LCDIGEST": fingerprint} if fingerprint else {}
-
-
-def _add_history(header: Any, attributes: Mapping[str, Any]) -> None:
+def _signed(header: Any, attributes: Mapping[str, Any]) -> Any:
+    """With the history, and the card by which a rerun knows this file for its own result."""
+    if fingerprint := json.loads(attributes.get("provenance", "{}")).get("fingerprint"):
+        header["LCDIGEST"] = fingerprint
     for key, attribute in (("HISTORY", "history"), ("COMMENT", "references")):
         for line in map(_ascii, str(attributes.get(attribute, "")).splitlines()):
             header.append((key, line), bottom=True)
+    return header
 
 
 def _unit(text: Any) -> str | None:

@@ -31,6 +31,11 @@ DIAGNOSTICS = {
 }
 
 
+def format_of(description: Description) -> int:
+    """The oldest that holds it. A reader of format 1 would take channels and cells for an image."""
+    return 2 if description.sphere else 1
+
+
 def variable_attributes(name: str, description: Description) -> dict[str, Any]:
     long_name, units = (_MAPS | DIAGNOSTICS)[name]
     if name == "exposure":
@@ -44,6 +49,8 @@ def variable_attributes(name: str, description: Description) -> dict[str, Any]:
 
 def dataset_attributes(description: Description) -> dict[str, Any]:
     attributes: dict[str, Any] = {"wcs": description.wcs} if description.wcs else {}
+    if description.sphere and description.sphere.frame:
+        attributes["frame"] = description.sphere.frame
     if description.keywords:
         attributes["keywords"] = json.dumps(dict(description.keywords))  # text suits netCDF too
     return attributes

@@ -30,7 +30,6 @@ def seal(
     root = group_document(
         {
             **attributes,
-            "lowcount_format": FORMAT,
             "checksums_sha256": sha256(objects.create(CHECKSUMS, to_json(checksums))),
         }
     )

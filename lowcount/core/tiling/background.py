@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from lowcount.core.methods.excess import Doubles, excess_sigmas, window_sums
 from lowcount.core.tiling.census import Census
+from lowcount.core.tiling.faces import FACES, NOWHERE, net
 from lowcount.core.tiling.recipe import Recipe
 
 Chosen = NDArray[np.bool_]
@@ -60,6 +61,27 @@ class Cells:
             sky = np.array([_source_free(own, modelled, EVIDENT) for own, modelled in pairs])
         seen, expected = (self.sums * sky).sum(axis=(2, 3))
         return tuple(np.clip(_levels(seen, expected), 0, 1).round(4).tolist())
+
+
+class SphereCells(Cells):
+    """The same for HEALPix: cells of a coarser level, on a net of the faces."""
+
+    def __init__(self, shape: tuple[int, int, int]) -> None:
+        channels, _, nside = shape
+        side = min(nside / NARROWEST_CELL, sqrt(min(PLANE_CELLS, CUBE_CELLS / channels) / FACES))
+        level = max(int(side).bit_length() - 1, 0)
+        self.width, cells = nside >> level, net(level)
+        self.sums = np.zeros((2, channels, *cells.shape))
+        self._places = np.argsort(cells, axis=None)[(cells == NOWHERE).sum() :]
+
+    def add(self, channel: int, row: int, counts: NDArray[Any], background: NDArray[Any]) -> None:
+        depth, height, nside = counts.shape
+        coarse = (row * nside + np.arange(height * nside)) // self.width**2
+        cells, starts = np.unique(coarse, return_index=True)
+        y, x = np.divmod(self._places[cells], self.sums.shape[-1])
+        for sums, values in zip(self.sums, (counts, background), strict=True):
+            runs = np.add.reduceat(values.reshape(depth, -1), starts, axis=1, dtype=np.float64)
+            sums[channel : channel + depth, y, x] += runs
 
 
 def _source_free(counts: Doubles, model: Doubles, excess: float) -> Chosen:

@@ -1,15 +1,30 @@
 """How a cube is cut into tiles and blocks. It follows from the shape and the options alone."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lowcount.core.methods.observation import Floats
 
 FEATHER = 16  # pixels on each side of a border over which two tiles fade into each other
 BLOCK_VOXELS = 1 << 19  # about a second of work
 LEAST_BLOCKS = 8  # so that a small cube still keeps several workers busy
+
+ReadPart = Callable[[tuple[slice, ...]], NDArray[Any]]
+"""Gives a part of a variable, which is indexed by channel and as a dataset has its sky."""
+
+
+class Share(NamedTuple):
+    """What the piece of `tile` adds to a core: its pixels `source`, at `target`."""
+
+    tile: int
+    source: tuple[Any, ...]
+    target: tuple[Any, ...]
+    weight: Floats
 
 
 @dataclass(frozen=True)
@@ -30,6 +45,18 @@ class Box:
             slice(self.rows.start - y, self.rows.stop - y),
             slice(self.columns.start - x, self.columns.stop - x),
         )
+
+    @property
+    def present(self) -> NDArray[np.bool_] | None:
+        """Which of its pixels exist, if not all do."""
+        return None
+
+    def gather(self, read: ReadPart, channels: range) -> NDArray[Any]:
+        return read((slice(channels.start, channels.stop), *self.index()))
+
+    def stored(self, values: NDArray[Any]) -> tuple[tuple[int, ...], NDArray[Any]]:
+        """Where the `(channel, y, x)` values of a core begin in a dataset, and how they lie."""
+        return (self.rows.start, self.columns.start), values
 
     def overlap(self, other: "Box") -> "Box":
         def common(a: range, b: range) -> range:
@@ -97,17 +124,29 @@ class Plan:
             for start in range(0, channels, depth)
         ]
 
+    @property
+    def feather(self) -> int:
+        return FEATHER
+
     def core(self, tile: int) -> Box:
         """The pixels that `tile` owns."""
         return self.box(tile, 0)
 
     def piece(self, tile: int) -> Box:
         """The pixels that its estimate contributes to."""
-        return self.box(tile, FEATHER)
+        return self.box(tile, self.feather)
 
     def window(self, tile: int) -> Box:
         """The pixels that it reads."""
         return self.box(tile, FEATHER + self.halo)
+
+    def shares(self, tile: int) -> Iterator[Share]:
+        """The parts of pieces that make up the core of `tile`. Their weights sum to 1."""
+        core = self.core(tile)
+        for other in self.neighbours(tile):
+            common = (piece := self.piece(other)).overlap(core)
+            source = common.index(piece)
+            yield Share(other, source, common.index(core), self.fade(other)[source])
 
     def neighbours(self, tile: int) -> list[int]:
         """The tiles whose pieces reach into the core of `tile`, itself included."""

@@ -18,6 +18,7 @@ from lowcount.core.tiling.census import Census
 from lowcount.core.tiling.plan import Box, Plan
 from lowcount.core.tiling.recipe import Recipe
 from lowcount.core.tiling.slab_cache import cached, with_latest
+from lowcount.core.tiling.sphere_plan import SpherePlan
 
 Maps = dict[str, Floats]
 ReadLayers = Callable[[range, Box], Mapping[str, NDArray[Any]]]
@@ -33,9 +34,11 @@ def method_of(recipe: Recipe) -> tuple[Method[Any], Options]:
     return method, method.options.parse(recipe.options, recipe.method)
 
 
-def plan_for(recipe: Recipe, shape: tuple[int, int, int], block_channels: int | None) -> Plan:
+def plan_for(
+    recipe: Recipe, shape: tuple[int, int, int], block_channels: int | None, *, sphere: bool = False
+) -> Plan:
     method, options = method_of(recipe)
-    return Plan.make(
+    return (SpherePlan if sphere else Plan).make(
         shape,
         tile=recipe.tile,
         halo=method.halo(options),
@@ -61,7 +64,10 @@ class TileJob:
         window = plan.window(tile)
 
         def observe(start: int, stop: int) -> Observation:
-            return census.observe(read(range(start, stop), window), range(start, stop))
+            layers = read(range(start, stop), window)
+            if (present := window.present) is not None:
+                layers = {**layers, "mask": layers.get("mask", True) & present}
+            return census.observe(layers, range(start, stop))
 
         cube = Cube((plan.shape[0], *window.shape), observe)
         return cls(*method_of(recipe), cube, window, Seed(recipe.seed, (tile,)))
@@ -109,11 +115,8 @@ def stitch(plan: Plan, tile: int, piece_of: Callable[[int], Maps]) -> Maps:
     """The maps over the core of `tile`, faded together from the pieces that reach it."""
     core = plan.core(tile)
     maps: Maps = {}
-    for other in plan.neighbours(tile):
-        piece = plan.piece(other)
-        common = piece.overlap(core)
-        weight = plan.fade(other)[common.index(piece)]
+    for other, source, target, weight in plan.shares(tile):
         for name, array in piece_of(other).items():
             total = maps.setdefault(name, np.zeros((len(array), *core.shape), np.float32))
-            total[(..., *common.index(core))] += weight * array[(..., *common.index(piece))]
+            total[(..., *target)] += weight * array[(..., *source)]
     return maps

@@ -9,7 +9,7 @@ import pytest
 from astropy.io import fits
 
 from lowcount import InputError
-from lowcount.core.products import frames
+from lowcount.core.products import frames, views
 from lowcount.core.products.report import write_report
 from tests.scenes import cube_file, npy_file, opened, run
 
@@ -88,9 +88,9 @@ def test_only_a_report_is_replaced_and_only_when_asked(page, tmp_path):
 
 def test_a_cube_too_large_for_a_page_is_summed_without_loss(page, monkeypatch):
     dataset = opened(page.with_name("out"))
-    monkeypatch.setattr(frames, "WIDEST", 15)
+    monkeypatch.setattr(views, "WIDEST", 15)
     monkeypatch.setattr(frames, "PAGE_PIXELS", 3 << 14)
-    parts = list(frames.read_frames(dataset))
+    parts = list(frames.read_frames(dataset, views.view_of(dataset)))
     assert [(len(part.channels), part.counts.shape) for part in parts] == [
         (depth, (14, 14)) for depth in (3, 3, 2)
     ]

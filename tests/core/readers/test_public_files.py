@@ -42,7 +42,6 @@ def test_with_no_option(real, name, shape, total):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("fermi_allsky_hpx_cube.fits.gz", "HEALPix"),
         ("ds9_xray_tilecompressed.fits.fz", "not photon counts"),
         ("fermi_gc_background_cube.fits.gz", "not photon counts"),
         ("fermi_gc_exposure_cube.fits.gz", "not photon counts"),

@@ -16,13 +16,13 @@ from lowcount.core.products.frames import (
     SIGMAS,
     Disagreement,
     Frame,
-    binning,
     label,
     observed_counts,
     read_frames,
     summed,
 )
 from lowcount.core.products.report import figures
+from lowcount.core.products.views import View, view_of
 from lowcount.core.store.layout import DIAGNOSTICS
 from lowcount.core.store.outputs import new_file
 from lowcount.core.store.results import open_result, summary
@@ -42,13 +42,12 @@ def write_report(result: Location, output: Location, *, overwrite: bool = False)
 def _content(dataset: xarray.Dataset) -> dict[str, Any]:
     provenance = json.loads(dataset.attrs["provenance"])
     keywords = json.loads(dataset.attrs.get("keywords", "{}"))
-    parts, factor = list(read_frames(dataset)), binning(dataset)
+    view = view_of(dataset)
+    parts = list(read_frames(dataset, view))
     total = summed(parts)
-    wcs = pictures.parse_wcs(dataset.attrs["wcs"]) if "wcs" in dataset.attrs else None
-    height, width = (size * factor for size in total.counts.shape)
-    axes, place = figures.sky_frame((height, width), wcs)
+    axes, place = figures.sky_frame(view.shape, view.wcs)
     is_cube = len(parts) > 1
-    frames = [_shown(dataset, frame, len(parts)) for frame in [total, *parts * is_cube]]
+    frames = [_shown(dataset, view, frame, len(parts)) for frame in [total, *parts * is_cube]]
     found = [(at, frame) for frame in frames for at in frame.pop("places")]
     worst = sorted(found, key=lambda pair: -abs(pair[0].sigmas))
     names = [name for name in DIAGNOSTICS if name in dataset]
@@ -56,15 +55,16 @@ def _content(dataset: xarray.Dataset) -> dict[str, Any]:
         "title": keywords.get("OBJECT") or provenance["source"].rpartition("/")[2],
         "facts": summary(provenance) | {k.lower(): v for k, v in keywords.items()},
         "shape": dataset.counts.shape,
-        "binning": factor,
+        "dimensions": dataset.counts.dims,
+        "binning": view.factor,
         "axes": axes,
         "place": place,
         "bars": {name: figures.colour_bar(name) for name in ("magma", "RdBu_r")},
         "frames": frames,
-        "places": [_place(at, frame["label"], factor, wcs) for at, frame in worst[:MOST_PLACES]],
+        "places": [_place(at, frame["label"], view) for at, frame in worst[:MOST_PLACES]],
         "warnings": provenance.get("warnings", []),
-        "colour": _colour(dataset, parts) if is_cube else None,
-        "spectra": figures.spectra(_with_spot(dataset, total, factor)) if is_cube else None,
+        "colour": _colour(dataset, view, parts) if is_cube else None,
+        "spectra": figures.spectra(_with_spot(dataset, total, view)) if is_cube else None,
         "scores": provenance.get("scores"),
         "columns": {name: DIAGNOSTICS[name][0] for name in names},
         "rows": [
@@ -78,7 +78,7 @@ def _content(dataset: xarray.Dataset) -> dict[str, Any]:
     }
 
 
-def _shown(dataset: xarray.Dataset, frame: Frame, searched: int) -> dict[str, Any]:
+def _shown(dataset: xarray.Dataset, view: View, frame: Frame, searched: int) -> dict[str, Any]:
     top = pictures.ceiling(frame.intensity)
     residuals, places = frame.residuals(searched)
     # Where white, the middle of the colour bar and black lie.
@@ -87,29 +87,32 @@ def _shown(dataset: xarray.Dataset, frame: Frame, searched: int) -> dict[str, An
     return {
         "label": label(dataset, frame.channels),
         "images": [
-            figures.raster(pictures.stretch(frame.counts, top), "magma"),
-            figures.raster(pictures.stretch(frame.intensity, top), "magma"),
-            figures.raster(0.5 + np.rint(2 * residuals) / (4 * SIGMAS), "RdBu_r"),
+            figures.raster(pictures.stretch(view.picture(frame.counts), top), "magma"),
+            figures.raster(pictures.stretch(view.picture(frame.intensity), top), "magma"),
+            figures.raster(0.5 + np.rint(2 * view.picture(residuals)) / (4 * SIGMAS), "RdBu_r"),
         ],
         "scales": [scale, scale, [f"−{SIGMAS}σ", "0", f"+{SIGMAS}σ"]],
         "places": places,
     }
 
 
-def _place(at: Disagreement, channels: str, factor: int, wcs: Any) -> list[str]:
-    x, y = (index * factor + factor // 2 for index in (at.x, at.y))
-    sky = "–"
+def _place(at: Disagreement, channels: str, view: View) -> list[str]:
+    sky, wcs = "–", view.wcs
     if wcs and wcs.has_celestial:
-        sky = "{:.5f}°, {:.5f}°".format(*wcs.celestial.pixel_to_world_values(x, y))
-    numbers = map(_number, (x, y, at.width * factor, at.seen, at.expected))
+        sky = "{:.5f}°, {:.5f}°".format(
+            *wcs.celestial.pixel_to_world_values(*view.pixel(at.y, at.x))
+        )
+    numbers = map(
+        _number, (*view.indices(at.y, at.x).values(), at.width * view.factor, at.seen, at.expected)
+    )
     return [channels, sky, *numbers, f"{at.sigmas:+.1f}σ"]
 
 
-def _colour(dataset: xarray.Dataset, parts: list[Frame]) -> dict[str, Any]:
+def _colour(dataset: xarray.Dataset, view: View, parts: list[Frame]) -> dict[str, Any]:
     spectrum = np.array([part.intensity.sum() for part in parts])
     bands = [summed(parts[band]) for band in pictures.colour_bands(spectrum)]
-    counts = np.array([band.counts for band in bands])
-    intensity = np.array([band.intensity for band in bands])
+    counts = np.array([view.picture(band.counts) for band in bands])
+    intensity = np.array([view.picture(band.intensity) for band in bands])
     top = pictures.ceiling(intensity)
     return {
         "images": [figures.colour_raster(pictures.in_colour(i, top)) for i in (counts, intensity)],
@@ -117,15 +120,17 @@ def _colour(dataset: xarray.Dataset, parts: list[Frame]) -> dict[str, Any]:
     }
 
 
-def _with_spot(dataset: xarray.Dataset, total: Frame, factor: int) -> xarray.Dataset:
+def _with_spot(dataset: xarray.Dataset, total: Frame, view: View) -> xarray.Dataset:
     """The dataset with the spectra of the square that holds the most light."""
-    half = max(1, max(total.counts.shape) // (2 * _SPOT_SHARE))
+    field = total.counts.shape[1] if total.sky else max(total.counts.shape)  # of the sky, a face
+    half = max(1, field // (2 * _SPOT_SHARE))
     light = ndimage.uniform_filter(total.intensity, 2 * half + 1, mode="constant")
+    light = np.where(total.sky.own, light, -np.inf) if total.sky else light
     y, x = (int(at) for at in np.unravel_index(light.argmax(), light.shape))
-    rows, columns = (slice(max(at - half, 0) * factor, (at + half + 1) * factor) for at in (y, x))
-    spot = dataset.isel(y=rows, x=columns)
-    title = f"{spot.sizes['x']} × {spot.sizes['y']} pixels at x = {x * factor}, y = {y * factor}"
-    sums = spot[["intensity"]].assign(counts=observed_counts(spot)).sum(("y", "x"))
+    spot = dataset.isel(square := view.square(y, x, half))
+    where = ", ".join(f"{name} = {at}" for name, at in view.indices(y, x).items())
+    title = f"{' × '.join(str(spot.sizes[name]) for name in square)} pixels at {where}"
+    sums = spot[["intensity"]].assign(counts=observed_counts(spot)).sum(list(square))
     return dataset.assign(
         spot_counts=sums.counts.assign_attrs(long_name=title), spot_intensity=sums.intensity
     )

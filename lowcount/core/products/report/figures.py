@@ -18,16 +18,17 @@ _LEVELS = 64  # of colour; the eye sees no more, and the page is half the size
 
 
 def raster(brightness: NDArray[Any], colormap: str) -> str:
-    """An image of values from 0 to 1, with its first row at the bottom."""
-    levels = np.rint(np.clip(brightness[::-1], 0, 1) * _LEVELS).astype(np.uint8)
-    image = Image.fromarray(levels)
-    image.putpalette(
-        colormaps[colormap](np.linspace(0, 1, _LEVELS + 1), bytes=True)[:, :3].tobytes()
-    )
-    return _url(image.save)
+    """An image of values from 0 to 1, with its first row at the bottom. NaN is clear."""
+    levels = np.rint(np.clip(brightness[::-1], 0, 1) * _LEVELS)
+    image = Image.fromarray(np.nan_to_num(levels, nan=_LEVELS + 1).astype(np.uint8))
+    colours = colormaps[colormap](np.linspace(0, 1, _LEVELS + 1), bytes=True)[:, :3]
+    image.putpalette(colours.tobytes() + bytes(3))
+    return _url(image.save, transparency=_LEVELS + 1)
 
 
 def colour_raster(colours: NDArray[Any]) -> str:
+    if np.isnan(colours).any():
+        colours = np.dstack([np.nan_to_num(colours), ~np.isnan(colours[..., 0])])
     return _url(Image.fromarray(np.rint(colours[::-1] * 255).astype(np.uint8)).save)
 
 
@@ -35,7 +36,7 @@ def colour_bar(colormap: str) -> str:
     return raster(np.linspace(0, 1, _LEVELS + 1)[None], colormap)
 
 
-def sky_frame(shape: tuple[int, int], wcs: WCS | None) -> tuple[str, dict[str, float]]:
+def sky_frame(shape: tuple[int, ...], wcs: WCS | None) -> tuple[str, dict[str, float]]:
     """Empty axes for a plane of `shape`, and where in them, in percent, its rasters belong."""
     aspect = float(np.clip(shape[0] / shape[1], 0.25, 2))
     left, bottom, margin, side = 1.2, 0.55, 0.1, 3.6  # inches

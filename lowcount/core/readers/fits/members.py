@@ -18,6 +18,9 @@ from lowcount.core.readers.fits.on_off import on_off_background
 from lowcount.core.readers.fits.wcs import image_sky, image_systems
 from lowcount.core.readers.grid.frames import LATITUDE, LONGITUDE
 from lowcount.core.readers.grid.raster import Member, Raster, Scaling, cube_axes, shape_text
+from lowcount.core.readers.grid.sphere import level_of, ordering_named
+from lowcount.core.readers.healpix.cells import from_array, whole_sky
+from lowcount.core.readers.healpix.tables import healpix_members, is_healpix
 from lowcount.core.readers.instruments import is_fermi
 from lowcount.core.readers.raw import Decoded, RawArray, Stored, as_cube, most_packed
 from lowcount.core.readers.regions.table import is_region_table, table_regions
@@ -45,13 +48,12 @@ def fits_members(content: Content) -> list[Member]:
             if len(shape) >= 2 and all(shape):
                 load = partial(_load_image, hdu, hdus)
                 members.append(Member(label, shape, load, aliases, _image_rank(hdu, hdus)))
+            elif len(shape) == 1 and len(hdus) == 1 and level_of(shape[0]) is not None:
+                members.append(Member(label, shape, partial(_load_image, hdu, hdus), aliases))
         elif hdu.kind == "BINTABLE":
             rows = hdu.header.count("NAXIS2")
-            if hdu.header.text("PIXTYPE").upper() == "HEALPIX" or "NSIDE" in hdu.header:
-                cause = "is a HEALPix map, which has no plane; reproject it to a WCS grid first"
-                members.append(
-                    Member(label, (), partial(_refuse, hdu, cause), aliases, note="HEALPix")
-                )
+            if is_healpix(hdu) and hdu.extname not in _EVENT_TABLES:
+                members += healpix_members(hdu, hdus, label, aliases)
             elif is_region_table(hdu):
                 refuse = partial(_refuse, hdu, "holds regions, where an image is needed")
                 regions, note = partial(table_regions, hdu), f"{rows:,} regions"
@@ -123,13 +125,6 @@ def _load_image(hdu: Hdu, hdus: Sequence[Hdu], asked: int | None) -> Raster:
         stored = _tiles(hdu)
     else:
         stored = RawArray(name, hdu.content.path, hdu.offset, hdu.dtype(), hdu.shape())
-    count = len(stored.shape)
-    channel, y, x = _axes(hdu, stored.shape, asked)
-    sky = image_sky(header, (count - x, count - y), reading.warn)
-    if x < y:
-        reading.decide("The image axes are exchanged, so that longitude runs along x.")
-    array = as_cube(name, stored, (channel, y, x), reading)
-    axis = channel_axis(hdu, hdus, None if channel is None else count - channel, array.shape[0])
     blank = None
     if stored.dtype.kind != "f":
         keys = ("BLANK", "ZBLANK") if hdu.is_compressed else ("BLANK",)
@@ -137,6 +132,18 @@ def _load_image(hdu: Hdu, hdus: Sequence[Hdu], asked: int | None) -> Raster:
     if not (scale := header.number("BSCALE", 1)):
         raise header.damaged("BSCALE")
     scaling = Scaling(scale, header.number("BZERO", 0), blank)
+    count, ordering = len(stored.shape), reading.options.ordering
+    if ordering and not LONGITUDE.match(axis_type(hdu, 1)):
+        ordering = ordering_named(header.text("ORDERING")) or ordering
+        along, sphere = whole_sky(name, stored.shape, asked)
+        cells = from_array(name, stored, along, sphere, ordering, reading, decode=scaling)
+        return cells.raster(unit=header.text("BUNIT") or None, keywords=hdu.identity(), hdu=hdu)
+    channel, y, x = _axes(hdu, stored.shape, asked)
+    sky = image_sky(header, (count - x, count - y), reading.warn)
+    if x < y:
+        reading.decide("The image axes are exchanged, so that longitude runs along x.")
+    array = as_cube(name, stored, (channel, y, x), reading)
+    axis = channel_axis(hdu, hdus, None if channel is None else count - channel, array.shape[0])
     weights = [other for other in hdus if other.extname == "WEIGHTS" and other is not hdu]
     return Raster(
         name,

@@ -97,6 +97,13 @@ class Table:
                 ]
             yield piece
 
+    def elements(self, column: Column, rows: Rows) -> Values:
+        """Every number or truth value in the rows of a column, scaled, with NaN for nulls."""
+        stored = self._stored(column, rows)
+        with np.errstate(invalid="ignore"):  # signalling NaNs
+            values = stored == ord("T") if column.form == "L" else self.scaling(column)(stored)
+            return values.astype(float)
+
     def cells(self, column: Column, rows: Rows, index: float | None) -> tuple[Any, Any]:
         """Any column, or its element `index` from 1, and its nulls. Raises ValueError.
 

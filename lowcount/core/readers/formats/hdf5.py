@@ -16,6 +16,7 @@ from lowcount.core.readers.formats.hdf5_storage import open_file, stored
 from lowcount.core.readers.formats.variables import Group, Variable, plain
 from lowcount.core.readers.grid.axis import ENERGY, Values
 from lowcount.core.readers.grid.raster import Member, Raster, without_gaps
+from lowcount.core.readers.healpix.cells import worth_reading
 from lowcount.core.readers.instruments import kev_per
 from lowcount.core.readers.raw import Decoded
 
@@ -25,7 +26,8 @@ _ANY, _SIGNAL, _DEFAULT = 1, 2, 3
 _OBJECT_BYTES = 256  # what each name counts for towards the limit on headers
 _USED = re.compile(
     r"NX_class|signal|axes|default|interpretation|name|navigate|offset|scale|units|wcs|keywords|"
-    r"coordinates|scale_factor|add_offset|missing_value|_FillValue|_Unsigned"
+    r"coordinates|scale_factor|add_offset|missing_value|_FillValue|_Unsigned|"
+    r"grid_name|level|indexing_scheme|nside|nest|frame"
 )
 
 
@@ -61,9 +63,9 @@ class _File:
 
     def members(self) -> list[Member]:
         names: dict[Any, list[str]] = {}
-        for path, item in self.objects.items():
-            if _is_numeric(item) and item.ndim >= 2:
-                names.setdefault(item.id, []).append(path)
+        shapes = {p: i.shape for p, i in self.objects.items() if _is_numeric(i) and not i.is_scale}
+        for path in worth_reading(shapes, self.content.reading):
+            names.setdefault(self.objects[path].id, []).append(path)
         members = []
         for paths in names.values():
             path = max(paths, key=self._rank)

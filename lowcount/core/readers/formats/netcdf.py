@@ -7,6 +7,7 @@ from typing import Any
 from lowcount.core.readers.files import Content, decoding
 from lowcount.core.readers.formats.variables import Group, Variable, plain
 from lowcount.core.readers.grid.raster import Member
+from lowcount.core.readers.healpix.cells import worth_reading
 from lowcount.core.readers.raw import Decoded
 
 KIND = "netCDF"
@@ -34,8 +35,9 @@ def netcdf_members(content: Content) -> list[Member]:
     attributes = {key: plain(value) for key, value in dataset.attrs.items()}
     coordinates = {label: own for label, own in variables.items() if len(own.shape) == 1}
     group = Group(name, KIND, attributes, coordinates, reading)
+    wanted = worth_reading({label: own.shape for label, own in variables.items()}, reading)
     return [
         Member(label, own.shape, partial(group.raster, own))
         for label, own in variables.items()
-        if len(own.shape) >= 2
+        if label in wanted
     ]

@@ -2,6 +2,7 @@
 
 import io
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Content, decoding
 from lowcount.core.readers.formats.compression import open_archive
 from lowcount.core.readers.grid.raster import Member, Raster, plain_raster, shape_text
+from lowcount.core.readers.healpix.cells import worth_reading
 from lowcount.core.readers.raw import RawArray
 from lowcount.core.readers.values import require_numbers
 
@@ -33,10 +35,11 @@ def npz_members(content: Content) -> list[Member]:
             stream = reading.cleanup.enter_context(archive.open(entry))
             array = Content(content.name, reading, stream=stream)
             shape, _, dtype, _ = _header(array)
-            rank = int(len(shape) >= 2 and (dtype.kind in "buif" or dtype.hasobject))
+            rank = int(bool(shape) and (dtype.kind in "buif" or dtype.hasobject))
             label = entry.filename.removesuffix(".npy")
             members.append(Member(label, shape, partial(_load, array), rank=rank))
-    return members
+    wanted = worth_reading({m.label: m.shape for m in members if m.rank}, reading)
+    return [member if member.label in wanted else replace(member, rank=0) for member in members]
 
 
 def _header(content: Content) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:

@@ -16,6 +16,8 @@ from lowcount.core.readers.fits.wcs import image_sky, image_systems
 from lowcount.core.readers.formats.cf import decoder
 from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
 from lowcount.core.readers.grid.raster import Raster, cube_axes
+from lowcount.core.readers.grid.sphere import CELL_IDS, Sphere, frame_named, labelled_grid
+from lowcount.core.readers.healpix.cells import from_array, whole_sky
 from lowcount.core.readers.instruments import kev_per
 from lowcount.core.readers.raw import Stored, as_cube
 from lowcount.core.readers.values import require_numbers
@@ -50,6 +52,9 @@ class Group:
     def raster(self, variable: Variable, channel: int | None) -> Raster:
         stored = variable.open()
         require_numbers(self.name, stored.dtype)
+        ids = self.coordinates.get(CELL_IDS)
+        if (ids and "grid_name" in ids.attributes) or self.reading.options.ordering:
+            return self._on_sphere(variable, stored, channel)
         axes = self._axes(variable, channel)
         cube = as_cube(self.name, stored, axes, self.reading)
         with decoding(self.name, self.kind):
@@ -66,6 +71,28 @@ class Group:
                 return raster
             sky, systems = image_sky(header), image_systems(header, (1, 2), self.reading.warn)
             return replace(raster, sky=sky and sky.across(cube.shape[2]), systems=systems)
+
+    def _on_sphere(self, variable: Variable, stored: Stored, channel: int | None) -> Raster:
+        name, ids, numbers = self.name, self.coordinates.get(CELL_IDS), None
+        with decoding(name, self.kind):
+            if ids is None:
+                axis, sphere = whole_sky(name, variable.shape, channel)
+                level, ordering = sphere.level, str(self.reading.options.ordering)
+            else:
+                level, ordering = labelled_grid(name, ids.attributes)
+                if not (ids.dimensions and ids.dimensions[0] in variable.dimensions):
+                    raise InputError(f"{name}: its array does not lie along {CELL_IDS}")
+                self.reading.limit(name, "max_pixels", ids.shape[0], "pixels in a plane")
+                axis, numbers = list(variable.dimensions).index(ids.dimensions[0]), ids.values()
+            sphere = Sphere(level, frame_named(self.attributes.get("frame")))
+            decode = decoder(variable.attributes, stored.dtype)
+            cells = from_array(name, stored, axis, sphere, ordering, self.reading, numbers, decode)
+            unit = variable.attributes.get("units")
+            return cells.raster(
+                axis=self._axis(variable, 1 - axis) if len(variable.shape) > 1 else None,
+                unit=unit if isinstance(unit, str) else None,
+                keywords=self._keywords(),
+            )
 
     def header(self) -> Header | None:
         text = self.attributes.get("wcs")

@@ -19,6 +19,7 @@ from lowcount.core.readers.formats.variables import Group, Variable
 from lowcount.core.readers.formats.wcs_digest import digested_cards
 from lowcount.core.readers.formats.zarr_chunks import checked, open_root
 from lowcount.core.readers.grid.raster import Member, Raster
+from lowcount.core.readers.healpix.cells import worth_reading
 
 _DOCUMENTS = (ROOT, ".zmetadata", ".zgroup", ".zarray", ".zattrs")
 
@@ -54,10 +55,11 @@ class ZarrInput:
         return claimed
 
     def members(self) -> list[Member]:
+        wanted = worth_reading({label: a.shape for label, a in self._arrays.items()}, self.reading)
         return [
             Member(label, array.shape, partial(self._load, array))
             for label, array in self._arrays.items()
-            if array.ndim >= 2
+            if label in wanted
         ]
 
     def digest(self) -> tuple[str, int]:
@@ -89,6 +91,7 @@ class ZarrInput:
             raster.axis and raster.axis.coordinates(),
             raster.unit,
             raster.keywords,
+            *([str(raster.sphere)] if raster.sphere else []),
         ]
         self._digest.update(json.dumps(facts, sort_keys=True).encode())
         for _, _, values in raster.strips():

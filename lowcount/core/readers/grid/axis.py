@@ -15,7 +15,7 @@ ENERGY = "energy"
 SAME_EDGE = 1e-5  # relative; tables hold edges as float32, and in different units
 # The dimensions and variables of a result, whose names a coordinate cannot take.
 _TAKEN = re.compile(
-    r"channel|x|y|energy|counts.*|intensity|exposure|background|mask|flux|error|significance|"
+    r"channel|x|y|cell|cell_ids|energy|counts.*|intensity|exposure|background|mask|flux|error|significance|"
     r"seconds|heldout.*|residual.*|\d.*|"
 )
 

@@ -11,6 +11,7 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.axis import Axis
 from lowcount.core.readers.grid.sky import Sky
+from lowcount.core.readers.grid.sphere import HOW_TO_STATE, Sphere
 from lowcount.core.readers.grid.systems import Systems
 from lowcount.core.readers.raw import RawArray, Stored, as_cube
 from lowcount.core.readers.values import require_numbers
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 COUNTS = "counts"
 MASKS = ("mask", "exclude")
+HEALPIX = "HEALPix"  # the note of such a table or column
 STRIP = 1 << 18  # pixels in a strip: 2 MiB of float64
 ROLE_NAMES = {
     COUNTS: ("counts",),
@@ -79,6 +81,10 @@ class Raster:
     """The image or the event list that it comes from, in a FITS file."""
     weights: "Callable[[int | None], Raster] | None" = None
     """Loads the HDU WEIGHTS of the same file."""
+    sphere: Sphere | None = None
+    """The grid, if it is HEALPix. The rows then hold its cells in NESTED order."""
+    ordering: str | None = None
+    """That of the cells in the file."""
 
     @property
     def is_binned_here(self) -> bool:
@@ -186,7 +192,8 @@ def cube_axes(
     format puts them.
     """
     if len(shape) < 2 or 0 in shape:
-        raise InputError(f"{name}: its array ({shape_text(shape)}) is not an image or a cube")
+        way = f"; if it is a HEALPix map, {HOW_TO_STATE}" * (len(shape) == 1)
+        raise InputError(f"{name}: its array ({shape_text(shape)}) is not an image or a cube{way}")
     if channel is not None and not (-len(shape) <= channel < len(shape) and len(shape) > 2):
         raise InputError(
             f"{name}: spectral_axis={channel} does not fit an array of {shape_text(shape)}"
@@ -232,6 +239,13 @@ def plain_raster(
 ) -> Raster:
     """An array with no metadata. In `fortran` order, the user sees the stored axes reversed."""
     require_numbers(name, stored.dtype)
+    if reading.options.ordering:
+        from lowcount.core.readers.healpix.cells import from_array, whole_sky
+
+        axis, sphere = whole_sky(
+            name, stored.shape, ~channel if fortran and channel is not None else channel
+        )
+        return from_array(name, stored, axis, sphere, reading.options.ordering, reading).raster()
     shape = stored.shape[::-1] if fortran else stored.shape
     axes = cube_axes(name, shape, channel, usual)
     if axes[0] is not None:

@@ -77,6 +77,14 @@ def frame_named(text: Any) -> str | None:
     return _FRAMES.get(str(text).strip().lower())
 
 
+def sphere_of(dataset: Any) -> Sphere | None:
+    """The grid of an xarray dataset as lowcount makes them, if that is HEALPix."""
+    if CELL_IDS not in dataset.coords:
+        return None
+    level, _ = labelled_grid("dataset", dataset[CELL_IDS].attrs)
+    return Sphere(level, frame_named(dataset.attrs.get("frame")))
+
+
 def labelled_grid(name: str, attributes: Mapping[str, Any]) -> tuple[int, str]:
     """The level and the ordering in the attributes of `cell_ids`, under any of xdggs's names."""
     level = next((attributes[k] for k in ("level", "order", "resolution") if k in attributes), None)
@@ -89,4 +97,4 @@ def labelled_grid(name: str, attributes: Mapping[str, Any]) -> tuple[int, str]:
             f"{name}: {CELL_IDS} needs the attributes grid_name (healpix), level, and "
             "indexing_scheme (ring or nested)"
         )
-    return int(level), ordering
+    return int(level or 0), ordering

@@ -97,7 +97,9 @@ def _bin_sizes(rate: Rate, raster: Raster, counts: Raster, reading: Reading) -> 
             raise lacking("energy bins")
         factors, by = factors * (axis.high - axis.low), [*by, "the width of each channel"]
     pixels = None
-    if rate.per_solid_angle:
+    if rate.per_solid_angle and counts.sphere:
+        factors, by = factors * 4 * math.pi / counts.sphere.cells, [*by, "a cell's solid angle"]
+    elif rate.per_solid_angle:
         if not (counts.sky and counts.sky.is_celestial):
             raise lacking("WCS")
         pixels = Map.of_plane(solid_angles(counts.sky, counts.shape[1:]))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.raster import MASKS, Raster
+from lowcount.core.readers.healpix.matching import at_level
 from lowcount.core.readers.maps.channels import blends_for
 from lowcount.core.readers.maps.resampling import is_same_grid, on_grid
 from lowcount.core.readers.maps.units import IN_COUNTS, Rate
@@ -54,9 +55,9 @@ def match(
         reading.decide(f"Negative values of the size of round-off in the {role} are taken as 0.")
         decode = raster.scaling
         raster = replace(raster, scaling=lambda stored: np.maximum(decode(stored), 0))
-    if not is_same_grid(raster, counts):
+    if raster.sphere != counts.sphere or not is_same_grid(raster, counts):
         adds = role == "background" and not rate.per_solid_angle
-        raster = on_grid(role, raster, counts, reading, adds=adds)
+        raster = (at_level if counts.sphere else on_grid)(role, raster, counts, reading, adds=adds)
         found = survey(raster, role)
     blends = blends_for(role, raster, counts, used, reading, per_energy=rate.per_energy)
     is_spectrum = rate.per_energy and not (raster.axis and raster.axis.low is not None)

@@ -222,8 +222,6 @@ def test_several_images_need_a_choice(path):
 
 
 def test_files_with_no_plane(path):
-    healpix = table("SKYMAP", {"CHANNEL1": np.ones(12)}, PIXTYPE="HEALPIX")
-    assert "HEALPix" in refusal(write(path, healpix, bounds()))
     assert "SPECTRUM" in refusal(write(path, table("SPECTRUM", {"COUNTS": np.ones(9)})))
     assert "besides the sky" in refusal(write(path, image(photons((2, 3, 8, 10)))))
     assert "give it as the exposure" in refusal(write(path, image(CUBE, BUNIT="s")))

@@ -1,0 +1,121 @@
+"""How the sky of a result becomes a picture: a plane is binned, and a sphere is projected."""
+
+from math import ceil, degrees, sqrt
+from typing import Any
+
+import numpy as np
+import xarray
+from astropy import units
+from astropy.coordinates import angular_separation
+from astropy.wcs import WCS
+from numpy.typing import NDArray
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.methods.excess import Doubles
+from lowcount.core.products.pictures import WHOLE_SKY, parse_wcs
+from lowcount.core.readers.grid.sphere import CELL, CELL_IDS, Sphere, sphere_of
+from lowcount.core.tiling.faces import FACES, NOWHERE, cells_around
+
+WIDEST = 640  # pixels; wider planes are summed in squares
+FINEST = 7  # level; finer cells are summed
+_PIXELS_PER_NSIDE = 10  # across the picture, so that a cell gets about three pixels
+_AXES = {"icrs": ("RA--", "DEC-"), "galactic": ("GLON", "GLAT"), "ecliptic": ("ELON", "ELAT")}
+
+
+class View:
+    """Of a plane. Sums and residuals are taken on the reduced plane, which is also the picture."""
+
+    def __init__(self, dataset: xarray.Dataset) -> None:
+        sizes = dataset.sizes["y"], dataset.sizes["x"]
+        self.factor = ceil(max(sizes) / WIDEST)
+        self.shape = tuple(ceil(size / self.factor) * self.factor for size in sizes)
+        """Of the picture, in the pixels of `wcs`."""
+        self.size = sizes[0] * sizes[1] / self.factor**2
+        self.wcs = parse_wcs(dataset.attrs["wcs"]) if "wcs" in dataset.attrs else None
+
+    def reduced(self, plane: NDArray[Any]) -> Doubles:
+        rows = np.add.reduceat(plane, range(0, len(plane), self.factor), axis=0, dtype=np.float64)
+        return np.add.reduceat(rows, range(0, plane.shape[1], self.factor), axis=1)
+
+    def picture(self, reduced: NDArray[Any]) -> NDArray[Any]:
+        """NaN off the sky."""
+        return reduced
+
+    def pixel(self, y: int, x: int) -> tuple[float, float]:
+        """The x and y in `wcs` of a place in a reduced plane."""
+        return (x + 0.5) * self.factor - 0.5, (y + 0.5) * self.factor - 0.5
+
+    def indices(self, y: int, x: int) -> dict[str, int]:
+        """The same place in the dataset."""
+        return {"x": x * self.factor + self.factor // 2, "y": y * self.factor + self.factor // 2}
+
+    def square(self, y: int, x: int, half: int) -> dict[str, Any]:
+        """What to select from the dataset for the square around such a place."""
+        return {
+            name: slice(max(at - half, 0) * self.factor, (at + half + 1) * self.factor)
+            for name, at in (("x", x), ("y", y))
+        }
+
+
+class SkyView(View):
+    """Of HEALPix. A reduced plane is the twelve faces, each with a margin, one below the other."""
+
+    def __init__(self, sphere: Sphere) -> None:
+        self._coarse = Sphere(min(sphere.level, FINEST))
+        level, side = self._coarse.level, self._coarse.nside
+        self.factor = sphere.nside // side
+        margin = ceil(side / 4)  # more than half of the widest square that is compared
+        span = range(-margin, side + margin)
+        self._cells = np.concatenate([cells_around(level, f, span, span) for f in range(FACES)])
+        self.own = np.tile(np.pad(np.ones((side, side), bool), margin), (FACES, 1))
+        """Margins repeat cells. This is the one place where each counts."""
+
+        width = max(WIDEST, _PIXELS_PER_NSIDE * side)
+        self.shape, self.size = (width // 2, width), width**2 / 2
+        self.wcs = wcs = WCS(naxis=2)
+        wcs.wcs.ctype = [f"{axis}-MOL" for axis in _AXES.get(sphere.frame or "", ("XLON", "XLAT"))]
+        wcs.wcs.name = WHOLE_SKY
+        wcs.wcs.crpix = [(size + 1) / 2 for size in self.shape[::-1]]
+        wcs.wcs.cdelt = np.array([-1, 1]) * degrees(4 * sqrt(2)) / width  # Mollweide's extent
+        lon, lat = wcs.pixel_to_world_values(*np.indices(self.shape)[::-1])
+        self._on_sky = np.isfinite(lon)
+        places = (angle[self._on_sky] * units.deg for angle in (lon, lat))
+        homes = np.flatnonzero(self.own)[np.argsort(self._cells[self.own])]
+        self._shown = homes[self._coarse.library().lonlat_to_healpix(*places)]
+
+    def reduced(self, plane: NDArray[Any]) -> Doubles:
+        sums = plane.reshape(self._coarse.cells, -1).sum(axis=1, dtype=np.float64)
+        return np.where(self._cells == NOWHERE, 0, sums[self._cells])
+
+    def picture(self, reduced: NDArray[Any]) -> NDArray[Any]:
+        picture = np.full(self.shape, np.nan)
+        picture[self._on_sky] = reduced.ravel()[self._shown]
+        return picture
+
+    def pixel(self, y: int, x: int) -> tuple[float, float]:
+        assert self.wcs
+        lon, lat = self._coarse.library().healpix_to_lonlat(self._cells[y, x])
+        column, row = self.wcs.world_to_pixel_values(lon.deg, lat.deg)
+        return float(column), float(row)
+
+    def apart(self, first: tuple[int, int], second: tuple[int, int]) -> float:
+        """The distance between two places, in diagonals of a cell."""
+        grid = self._coarse.library()
+        a, b = (grid.healpix_to_lonlat(self._cells[place]) for place in (first, second))
+        return float(angular_separation(*a, *b) / grid.pixel_resolution) / sqrt(2)
+
+    def indices(self, y: int, x: int) -> dict[str, int]:
+        return {CELL: int(self._cells[y, x]) * self.factor**2}
+
+    def square(self, y: int, x: int, half: int) -> dict[str, Any]:
+        cells = np.sort(self._cells[y - half : y + half + 1, x - half : x + half + 1], axis=None)
+        firsts = cells[cells != NOWHERE, None] * self.factor**2
+        return {CELL: (firsts + np.arange(self.factor**2)).ravel()}
+
+
+def view_of(dataset: xarray.Dataset) -> View:
+    if (sphere := sphere_of(dataset)) is None:
+        return View(dataset)
+    if not np.array_equal(dataset[CELL_IDS], np.arange(sphere.cells)):
+        raise InputError("plot: needs every cell of a HEALPix result, in its own order")
+    return SkyView(sphere)

@@ -1,0 +1,1 @@
+"""HEALPix maps: tables, bare arrays and labelled ones, all brought into NESTED order."""

@@ -1,0 +1,75 @@
+"""What may go with HEALPix counts, and maps brought to their level."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.files import Reading
+from lowcount.core.readers.grid.raster import MASKS, STRIP, Raster, Scaling
+from lowcount.core.readers.grid.sphere import HOW_TO_STATE, level_of
+from lowcount.core.readers.raw import RawArray
+
+_RIBBON = 32  # an image this many times wider than high, of a sphere's width, is doubted
+
+
+def with_stated_grid(counts: Raster, reading: Reading) -> Raster:
+    """The counts with the option `frame`. No option may contradict what their file says."""
+    options, sphere, (_, height, width) = reading.options, counts.sphere, counts.shape
+    if sphere is None:
+        if options.ordering or options.frame:
+            raise InputError(f"{counts.name}: is no HEALPix map; leave out ordering and frame")
+        if not counts.sky and level_of(width) and width > _RIBBON * height:
+            reading.warn(counts.name, f"it is read as an image; if it is HEALPix, {HOW_TO_STATE}")
+        return counts
+    for option, own in (("ordering", counts.ordering), ("frame", sphere.frame)):
+        if own and (given := getattr(options, option)) not in (None, own):
+            raise InputError(f"{counts.name}: says that its {option} is {own}, and not {given}")
+    return replace(counts, sphere=replace(sphere, frame=sphere.frame or options.frame))
+
+
+def require_one_kind(name: str, is_healpix: bool, rasters: Mapping[str, Raster]) -> None:
+    for role, raster in rasters.items():
+        if role == "like" and (raster.sphere or is_healpix):
+            raise InputError(f"{raster.name}: like cannot bin to or from HEALPix; leave it out")
+        if bool(raster.sphere) != is_healpix:
+            kinds = ["a flat grid", "HEALPix"]
+            raise InputError(
+                f"{raster.name}: the {role} is on {kinds[not is_healpix]}, and {name} on "
+                f"{kinds[is_healpix]}; reproject the {role}"
+            )
+
+
+def at_level(role: str, raster: Raster, counts: Raster, reading: Reading, *, adds: bool) -> Raster:
+    """`raster` on the cells of `counts`. Amounts that it `adds` are shared out, not averaged."""
+    own, wanted = raster.sphere, counts.sphere
+    assert own
+    assert wanted
+    if own.frame and wanted.frame and own.frame != wanted.frame:
+        raise InputError(
+            f"{raster.name}: the frame of the {role} is {own.frame}, and that of the counts "
+            f"{wanted.frame}; rotate the {role}"
+        )
+    if own.level == wanted.level:
+        return raster
+    shape = (raster.shape[0], *wanted.plane)
+    reading.limit_cube(raster.name, shape, np.dtype(np.float32).itemsize)
+    array = RawArray.zeros(raster.name, reading, np.float32, shape)
+    fine, coarse = max(own.nside, wanted.nside), min(own.nside, wanted.nside)
+    step, share = max(1, STRIP * coarse // fine**2), (own.nside / wanted.nside) ** 2
+    for start in range(0, rows := min(own.plane[0], wanted.plane[0]), step):
+        ends = (start, min(start + step, rows))
+        source, target = (slice(*(at * s.nside // coarse for at in ends)) for s in (own, wanted))
+        for channel in range(shape[0]):
+            values = raster.read(channel, source).reshape(-1, max(int(share), 1))
+            if role in MASKS:  # a cell that takes in any unwanted one is unwanted
+                is_set = (values != 0) & np.isfinite(values)
+                values = is_set.all(axis=1) if role == "mask" else is_set.any(axis=1)
+            else:
+                values = values.mean(axis=1, dtype=np.float64) * (share if adds else 1)
+            index = (slice(channel, channel + 1), target, slice(0, wanted.nside))
+            array[index] = np.repeat(values, max(int(1 / share), 1)).reshape(1, -1, wanted.nside)
+    how = ", conserving its counts" if adds else ""
+    reading.decide(f"The {role} is brought from NSIDE {own.nside} to {wanted.nside}{how}.")
+    return replace(raster, array=array, scaling=Scaling(), sphere=wanted)

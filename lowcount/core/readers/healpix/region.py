@@ -1,0 +1,56 @@
+"""The part of the sky that a GADF table says it covers, in its card HPX_REG."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.fits.hdus import Hdu
+from lowcount.core.readers.grid.sky import distance
+from lowcount.core.readers.grid.sphere import Sphere, level_of
+from lowcount.core.readers.notation import NUMBER
+from lowcount.core.tiling.faces import FACES
+
+Region = Callable[[NDArray[np.int64]], NDArray[np.bool_]]
+"""Which of some NESTED cells are inside."""
+
+_DISK = re.compile(rf"DISK(?P<touch>_INC)?\((?P<circle>{NUMBER},{NUMBER},{NUMBER})(,\d+)?\)", re.I)
+_PIXEL = re.compile(r"HPX_PIXEL\((NESTED|RING),(\d{1,9}),(\d{1,19})\)")
+
+
+def stated_region(hdu: Hdu, sphere: Sphere, listed: NDArray[np.int64]) -> Region:
+    """`listed` are some NESTED cells that the table has values for."""
+    text = (hdu.header.text("HPX_REG") or hdu.header.text("HPXREGION")).upper().replace(" ", "")
+    if text in ("", "NONE"):
+        return lambda cells: np.ones(len(cells), bool)
+    if disk := _DISK.fullmatch(text):
+        lon, lat, radius = map(float, disk["circle"].split(","))
+
+        def inside(cells: NDArray[np.int64]) -> NDArray[np.bool_]:
+            corners = [(0, 0), (0, 1), (1, 0), (1, 1)] * bool(disk["touch"])
+            places = (
+                sphere.library().healpix_to_lonlat(cells, *at) for at in [(0.5, 0.5), *corners]
+            )
+            return np.any([distance((a.deg, b.deg), (lon, lat)) <= radius for a, b in places], 0)
+
+        return inside
+    if pixel := _PIXEL.fullmatch(text):
+        # The size is an NSIDE to gammapy and a level to GADF, so the listed cells decide.
+        size, number = int(pixel[2]), int(pixel[3])
+        for level in (level_of(FACES * size**2), size):
+            if level is not None and level <= sphere.level and number < Sphere(level).cells:
+                (parent,) = Sphere(level).nested(np.array([number]), pixel[1].lower())
+                region = partial(_within, parent, sphere.level - level)
+                if region(listed).all():
+                    return region
+    raise InputError(
+        f"{hdu.content.name}: its region {text[:60]} is not understood, so it is not known which "
+        "empty cells were observed"
+    )
+
+
+def _within(parent: int, levels: int, cells: NDArray[np.int64]) -> NDArray[np.bool_]:
+    return cells >> 2 * levels == parent

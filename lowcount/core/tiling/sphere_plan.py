@@ -1,0 +1,112 @@
+"""How a HEALPix cube is cut: each face is a tile, or several, with a halo from its neighbours."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, isqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lowcount.core.tiling.faces import NOWHERE, Numbers, cells_around, position
+from lowcount.core.tiling.plan import BLOCK_VOXELS, FEATHER, Box, Plan, ReadPart, Share
+
+_SMALL_FACE = 16  # cells on a side. Up to this, a window takes in the whole of each neighbour
+
+
+@dataclass(frozen=True)
+class Patch(Box):
+    """A rectangle on the grid of a face, which may reach over its edges."""
+
+    level: int
+    face: int
+    run: int
+    """How many cells a tile has."""
+
+    @cached_property
+    def cells(self) -> Numbers:
+        return cells_around(self.level, self.face, self.rows, self.columns)
+
+    @property
+    def present(self) -> NDArray[np.bool_] | None:
+        present = self.cells != NOWHERE
+        return None if present.all() else present
+
+    @cached_property
+    def parts(self) -> dict[int, NDArray[np.bool_]]:
+        """Where the cells of each tile are."""
+        tiles = self.cells // self.run
+        return {tile: tiles == tile for tile in np.unique(tiles[tiles >= 0]).tolist()}
+
+    def gather(self, read: ReadPart, channels: range) -> NDArray[Any]:
+        values = None
+        for part in self.parts.values():
+            cells = self.cells[part]
+            start, stop = int(cells.min()), int(cells.max()) + 1
+            run = read((slice(channels.start, channels.stop), slice(start, stop)))
+            if values is None:
+                values = np.zeros((*run.shape[:-1], *self.shape), run.dtype)
+            values[..., part] = run[..., cells - start]
+        assert values is not None
+        return values
+
+    def stored(self, values: NDArray[Any]) -> tuple[tuple[int, ...], NDArray[Any]]:
+        first = int(self.cells[0, 0])
+        ordered = np.empty((len(values), self.cells.size), values.dtype)
+        ordered[:, self.cells - first] = values
+        return (first,), ordered
+
+
+@dataclass(frozen=True)
+class SpherePlan(Plan):
+    """`shape` and `chunks` are in rows of NSIDE NESTED cells, so each tile is a run of cells."""
+
+    level: int
+
+    @classmethod
+    def make(
+        cls,
+        shape: tuple[int, int, int],
+        *,
+        tile: int,
+        halo: int = 0,
+        least_block: int = 1,
+        block_channels: int | None = None,
+    ) -> "SpherePlan":
+        channels, _, nside = shape
+        level = nside.bit_length() - 1
+        cells = 4 ** max(min(tile.bit_length() - 1, level), ceil(level / 2))  # a row at least
+        # Twelve tiles keep the workers busy, so channels are cut only to bound the memory.
+        depth = block_channels or max(BLOCK_VOXELS // (4 * cells), least_block, 1)
+        return cls(shape, (min(depth, channels), cells // nside, nside), halo, level)
+
+    @property
+    def feather(self) -> int:
+        return min(FEATHER, ceil(self.shape[2] / 4))
+
+    def window(self, tile: int) -> Patch:
+        # The grid bends at every edge, so what lies over half a face away would help little.
+        nside = self.shape[2]
+        return self.box(tile, min(self.feather + self.halo, max(nside // 2, _SMALL_FACE)))
+
+    def box(self, tile: int, margin: int) -> Patch:
+        run, margin = self.chunks[1] * self.chunks[2], min(margin, self.shape[2])
+        face, y, x = position(self.level, tile * run)
+        rows, columns = (range(at - margin, at + isqrt(run) + margin) for at in (y, x))
+        return Patch(rows, columns, self.level, face, run)
+
+    def shares(self, tile: int) -> Iterator[Share]:
+        core, piece = self.box(tile, 0), self.box(tile, self.feather)
+        places = np.argsort(core.cells, axis=None)
+        steps = np.arange(piece.shape[0], dtype=np.float32) + np.float32(0.5)
+        ramp = np.minimum(np.minimum(steps, steps[::-1]) / (2 * self.feather), 1)
+        found, total = [], np.zeros(core.shape, np.float32)
+        for other in piece.parts:
+            cells = self.box(other, self.feather).cells
+            source = np.nonzero(cells // core.run == tile)
+            target = np.divmod(places[cells[source] % core.run], core.shape[1])
+            found.append(Share(other, source, target, ramp[source[0]] * ramp[source[1]]))
+            total[target] += found[-1].weight
+        # Where only three faces meet, their ramps do not sum to 1.
+        return (share._replace(weight=share.weight / total[share.target]) for share in found)
