@@ -17,6 +17,7 @@ from lowcount.core.base.threads import in_threads
 from lowcount.core.readers.opening import open_source, read_grid
 from lowcount.core.readers.options import FILE_OPTIONS
 from lowcount.core.readers.source import Input, Source
+from lowcount.core.run.ingest import open_request
 from lowcount.core.run.request import Request
 from lowcount.core.run.spool import spooled
 from lowcount.core.run.stack_request import StackRequest, fingerprint_of, role_in_stack
@@ -29,6 +30,8 @@ from lowcount.core.stacking.rebinning import for_placing, with_channels
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import Objects, to_json
 from lowcount.core.store.stamps import stamp
+
+DESCRIBING, PLACING = "Reading inputs", "Placing inputs"  # the titles of their progress
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,14 @@ def plan_stack(request: StackRequest, fields: Sequence[Field], store: Place) -> 
         for number, member in enumerate(members)
     )
     return Stack(request, layout, tuple(inputs), fingerprint, tuple(placings))
+
+
+def inputs_of(request: Request) -> tuple[Input, ...]:
+    """The files of any request with their digests, as they are now."""
+    if isinstance(request, StackRequest):
+        return plan_stack(request, list(map(describe, request.members)), request.destination).inputs
+    with open_request(request) as source:
+        return source.inputs
 
 
 def unplaced(stack: Stack) -> list[Placing]:

@@ -25,6 +25,7 @@ TAIL = 4  # of the deviance for each input in a cell, beyond which a cell's say 
 EVIDENT, PER_TERM = 9.0, 3.0
 ONE_SOURCE = 6  # cells. Levels must be evident without them, since a source may have varied
 MOST_BACKGROUND = 0.8  # of their counts, in at least two inputs
+SIGMAS = 3.5
 _LOOSE, _FREE = 2.0, 20.0  # prior widths of a log weight, within a camera and between cameras
 _NEWTON_STEPS = 4
 _LEAST_SKY = 1e-9  # of what the counts would give without background
@@ -45,10 +46,10 @@ class Sums:
     background: Values
 
     def by_input(self, values: Values) -> Values:
-        return np.bincount(self.input, values, len(self.cameras))
+        return np.bincount(self.input, values, len(self.cameras)).astype(float, copy=False)
 
     def by_cell(self, values: Values) -> Values:
-        return np.bincount(self.cell, values)
+        return np.bincount(self.cell, values).astype(float, copy=False)
 
     @cached_property
     def shapes(self) -> Values:
@@ -128,15 +129,21 @@ def compare(sums: Sums, *, weigh: bool, level: bool) -> Fit:
         for allowed in ([even, none[0]], [even, vignetted], [~none[0], none[0]]):
             levelled.append(_fit(sums, tie, np.array(allowed), free))
 
-    def is_evident(fit: Fit) -> bool:
-        # Flaws in one input's map would pass for a sky that the others are too dull to see.
-        shares = (fit.levels / np.maximum(sums.most_levels, 1e-300)).sum(axis=0)
-        if np.sort(shares)[1] > MOST_BACKGROUND:
-            return False
-        gains = np.sort(best.losses - fit.losses)
-        return bool(gains[:-ONE_SOURCE].sum() > fit.price - best.price)
+    for fit in sorted(levelled, key=lambda fit: fit.price):
+        best = fit if _is_evident(sums, fit, best) else best
+    return best
 
-    return min([best, *filter(is_evident, levelled)], key=lambda fit: fit.cost)
+
+def _is_evident(sums: Sums, fit: Fit, rival: Fit) -> bool:
+    # Flaws in one input's map would pass for a sky that the others are too dull to see.
+    shares = (fit.levels / np.maximum(sums.most_levels, 1e-300)).sum(axis=0)
+    if np.sort(shares)[1] > MOST_BACKGROUND:
+        return False
+    # Levels change whose noise each cell's sky takes up, so the gain by chance grows with the
+    # number of cells. It is judged by its own scatter (Vuong 1989, Econometrica 57, 307).
+    gains = np.sort(rival.losses - fit.losses)[:-ONE_SOURCE]
+    chance = SIGMAS * np.linalg.norm(gains - gains.mean()) if len(gains) else np.inf
+    return bool(gains.sum() > max(fit.price - rival.price, chance))
 
 
 def _fit(sums: Sums, tie: tuple[bool, bool], allowed: NDArray[np.bool_], start: Fit | None) -> Fit:

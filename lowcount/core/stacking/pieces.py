@@ -96,7 +96,7 @@ def write_piece(file: IO[bytes], field: Field, source: Source, frame: Frame) -> 
             placed = {"counts": shares.scatter(observed, rng)}
             is_new = last is None or plane.exposure is not last.exposure
             if is_new:
-                cover = _cover(exposure)
+                cover = cover_of(exposure)
                 placed |= {"exposure": shares.average(exposure), "cover": shares.average(cover)}
             if plane.background is not None and (
                 is_new or not last or plane.background is not last.background
@@ -133,7 +133,7 @@ def write_piece(file: IO[bytes], field: Field, source: Source, frame: Frame) -> 
         archive.writestr(zipfile.ZipInfo("placement"), json.dumps(asdict(placement)))
 
 
-def _cover(exposure: Array) -> Array:
+def cover_of(exposure: Array) -> Array:
     """The exposure over its envelope, which bridges gaps and reaches the field's last pixel."""
     return exposure / np.maximum(maximum_filter(grey_closing(exposure, _GAP), 3), 1e-37)
 

@@ -105,7 +105,10 @@ def joined(
         replace(whole, source=place, read=read.model_copy(update={"like": None}), recipe=None)
         for place, read in members
     )
-    return StackRequest(**vars(whole) | {"read": ReadOptions(**own)}, members=requests, stack=stack)
+    read = ReadOptions(**own)
+    return StackRequest(
+        whole.source, whole.destination, read, whole.recipe, whole.execution, requests, stack
+    )
 
 
 def _expanded(source: Place, output: Place, options: SurveyOptions) -> list[Place]:

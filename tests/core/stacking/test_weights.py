@@ -55,6 +55,17 @@ def test_noise_changes_no_exposure(tmp_path):
     assert "background" not in stack
 
 
+@pytest.mark.parametrize("name", "xyz")
+def test_a_wide_flat_sky_gives_no_background_by_chance(tmp_path, name):
+    cameras = {"1": (1, MOS), "2": (1, {"INSTRUME": "EMOS2"}), "3": (3, PN)}
+    files = [
+        observe(tmp_path, name + n, size=300, gain=g, header=h) for n, (g, h) in cameras.items()
+    ]
+    stack = lowcount.read(files)
+    assert members(stack, "weight") == pytest.approx([1, 1, 3], rel=0.02)
+    assert "background" not in stack
+
+
 def test_a_field_apart_takes_the_weight_of_its_camera(tmp_path):
     files = [
         observe(tmp_path, "a", header=MOS),
