@@ -46,6 +46,8 @@ def read(
     bin_channels: int = 1,
     crop: Written = None,
     bin_pixels: int = 1,
+    ordering: str | None = None,
+    frame: str | None = None,
     weights: Written = None,
     fit_background: bool | None = None,
     seed: int = 0,
@@ -78,6 +80,9 @@ def read(
         The grid for events: that of a file, or like `"4 arcsec"`, `"83.6,22"` and `"10 arcmin"`.
     channels, crop, bin_channels, bin_pixels
         What to keep, like `"10:200"` and `"0:256,0:128"`, and how many neighbours to add up.
+    ordering, frame
+        Of a HEALPix array that does not state them: `ring` or `nested`; `icrs`, `galactic` or
+        `ecliptic`.
     weights, fit_background, seed
         For a stack: a factor on each exposure, fitted by default; whether to fit how the inputs
         differ in background; and the seed by which photons are shared among pixels.
@@ -88,13 +93,14 @@ def read(
 
     Returns
     -------
-    `counts` on `(channel, y, x)` and, where there are any, `exposure`, `background`, `mask`, the
+    `counts` on `(channel, y, x)`, or on `(channel, cell)` in NESTED order for HEALPix,
+    and, where there are any, `exposure`, `background`, `mask`, the
     energy coordinates and the attribute `wcs`. The attributes `decisions` and `left_out` (JSON)
     say what was read and what was not, and `stack` (JSON) lists a stack's inputs and weights.
     """
     options = {
         **{"exposure": exposure, "background": background, "mask": mask, "like": like, "hdu": hdu},
-        **{"exclude": exclude, "filter": filter},
+        **{"exclude": exclude, "filter": filter, "ordering": ordering, "frame": frame},
         **{"spectral_axis": spectral_axis, "energy_edges": energy_edges, "pi_to_kev": pi_to_kev},
         **{"columns": columns, "pixel_size": pixel_size, "center": center, "width": width},
         **{"channels": channels, "bin_channels": bin_channels, "bin_pixels": bin_pixels},
