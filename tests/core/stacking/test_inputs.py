@@ -173,6 +173,8 @@ def test_other_faults_are_named(files, tmp_path):
     assert "3 numbers for 2 inputs" in refusal(files, weights=[1, 2, 3])
     assert "above 0" in refusal(files, weights=[1, 0])
     assert "no input" in refusal([])
+    np.save(tmp_path / "sphere.npy", np.ones(12 * 16**2, int))
+    assert "cannot be stacked" in refusal([tmp_path / "sphere.npy"], ordering="ring", frame="icrs")
     assert "no such file" in refusal([files[0], tmp_path / "gone.fits"]).lower()
     assert "for a list" in refusal(files[0], weights=2)
     assert "over max_pixels" in refusal(files, max_pixels=10_000)
@@ -188,6 +190,11 @@ def test_a_stack_is_denoised_as_any_observation(files):
     stack = lowcount.read(files)
     result = lowcount.estimate(stack, "nlmpf", search=5, patch=3)
     assert result.wcs == stack.wcs
+    assert len(json.loads(result.provenance)["stack"]["members"]) == 2
+    assert lowcount.estimate(files, "nlmpf", search=5, patch=3).flux.equals(result.flux)
+    np.testing.assert_array_equal(
+        lowcount.denoise(stack, "nlmpf", search=5, patch=3), result.intensity
+    )
     assert np.nanmedian(result.flux) == pytest.approx(1, abs=0.1)
 
 
