@@ -94,7 +94,8 @@ def _all_sky():
         "HEALPix: the Fermi all-sky cube",
         f"Held-out score in nats a photon, with no exposure; the target is {TARGET} on split 0. "
         "The smoothing width is picked on the test half. The seam is the rms step in the logarithm "
-        "of the channel sum across the faces' edges, over the step one cell further in: 1 is none.",
+        "of the channel sum across the faces' edges, over the step one cell further in. "
+        "Smoothing on the sphere, which knows no faces, shows its value where there is none.",
         ["", *(f"split {split}" for split in range(SPLITS)), "seam"],
         [
             row(
