@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 
-from lowcount.core.products.pictures import sky_axes
+from lowcount.core.products.pictures import WHOLE_SKY, sky_axes
 
 _LEVELS = 64  # of colour; the eye sees no more, and the page is half the size
 
@@ -40,6 +40,8 @@ def sky_frame(shape: tuple[int, ...], wcs: WCS | None) -> tuple[str, dict[str, f
     """Empty axes for a plane of `shape`, and where in them, in percent, its rasters belong."""
     aspect = float(np.clip(shape[0] / shape[1], 0.25, 2))
     left, bottom, margin, side = 1.2, 0.55, 0.1, 3.6  # inches
+    if wcs and wcs.wcs.name == WHOLE_SKY:  # which is labelled on both sides
+        left, bottom, margin, side = 0.55, 0.4, 0.55, 6
     width, height = left + side + margin, bottom + side * aspect + margin
     figure = Figure(figsize=(width, height))
     box = (left / width, bottom / height, side / width, side * aspect / height)
