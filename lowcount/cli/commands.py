@@ -46,6 +46,18 @@ def ingest(source: str, destination: str, **flags: Any) -> None:
     )
 
 
+def stack(sources: list[str], destination: str, direct: bool, **flags: Any) -> None:
+    from lowcount.core.store.results import is_fits
+    from lowcount.core.survey.members import MAP_OPTIONS, stack_request
+
+    if is_fits(destination):
+        raise InputError(f"{redact(destination)}: the last argument is the output, a Zarr folder")
+    given = {role: flags.pop(role) for role in MAP_OPTIONS if role in flags}
+    maps = {role: files[0] if len(files) == 1 else files for role, files in given.items()}
+    settings = _settings(flags, destination)
+    _run(stack_request(sources, destination, settings, maps, settings.stack), direct)
+
+
 def survey(source: str, destination: str, direct: bool, **flags: Any) -> None:
     settings = _settings(flags, source)
     if direct:
@@ -151,8 +163,14 @@ def _run(request: "Request", direct: bool = True) -> None:
 
         run_direct(request)
         return
+    from lowcount.core.run.stack_request import StackRequest
     from lowcount.core.run.start import check
 
+    if isinstance(request, StackRequest):
+        from lowcount.flows.stack import stack_observations, stack_parameters
+
+        stack_observations(**stack_parameters(request))
+        return
     check(request)
     from lowcount.flows.base import parameters_of
     from lowcount.flows.cube import denoise_cube

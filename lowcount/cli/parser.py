@@ -47,7 +47,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         cause = unknown("option", rest[0].partition("=")[0], flags)
         chosen.error(cause.partition("; choose")[0])
     for name, value in vars(parsed).items():
-        if value == "" and not name.endswith("_pattern"):  # as an unset shell variable leaves it
+        if "" in (value if isinstance(value, list) else [value]) and not name.endswith(
+            "_pattern"
+        ):  # as an unset shell variable leaves it
             chosen.error(f"the value of {name} is empty")
     return parsed
 
@@ -63,7 +65,14 @@ def _joined(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
-def _flags(parser: Parser, title: str, model: "type[Options]", *only: str, side: str = "") -> None:
+def _flags(
+    parser: Parser,
+    title: str,
+    model: "type[Options]",
+    *only: str,
+    side: str = "",
+    repeated: Sequence[str] = (),
+) -> None:
     """A flag for each field of `model`. Only those that are given reach the command."""
     group = parser.add_argument_group(title, argument_default=argparse.SUPPRESS)
     for name, field in model.model_fields.items():
@@ -73,6 +82,8 @@ def _flags(parser: Parser, title: str, model: "type[Options]", *only: str, side:
         flag = f"--{side}{name.replace('_', '-')}"
         if name == "options":
             group.add_argument("--set", action="append", metavar="NAME=VALUE", help=text)
+        elif name in repeated:
+            group.add_argument(flag, action="append", metavar="FILE", help=text)
         elif field.annotation is bool:
             group.add_argument(flag, action="store_true", help=text)
         elif field.annotation == bool | None:
@@ -90,11 +101,11 @@ def _storage(parser: Parser, source: str, destination: str | None = None) -> Non
         _flags(parser, f"reaching {destination}", Storage, side="destination-")
 
 
-def _reading(parser: Parser) -> None:
+def _reading(parser: Parser, repeated: Sequence[str] = ()) -> None:
     from lowcount.core.readers.options import ReadOptions
 
     parser.add_argument("--config", metavar="FILE.toml", help="Settings; flags take precedence.")
-    _flags(parser, "reading", ReadOptions)
+    _flags(parser, "reading", ReadOptions, repeated=repeated)
 
 
 def _running(parser: Parser, *only: str) -> None:
@@ -135,6 +146,23 @@ def _ingest(parser: Parser) -> None:
     parser.add_argument("destination", metavar="OUTPUT", help=f"{_PLACE} of a Zarr folder")
     _running(parser, "overwrite")
     _reading(parser)
+    _storage(parser, "the inputs", "OUTPUT")
+
+
+def _stack(parser: Parser) -> None:
+    from lowcount.core.run.survey_options import SurveyOptions
+    from lowcount.core.stacking.options import StackOptions
+
+    what = f"{_PLACE} of an image, cube or event list, or a folder or quoted glob of them"
+    parser.add_argument("sources", nargs="+", metavar="INPUT", help=what)
+    parser.add_argument("destination", metavar="OUTPUT", help=f"{_PLACE} of a Zarr folder")
+    parser.epilog = "Give a map's flag once for all inputs, or once for each, in their order."
+    _direct(parser)
+    _flags(parser, "stacking", StackOptions)
+    patterns = [name for name in SurveyOptions.model_fields if name.endswith("_pattern")]
+    _flags(parser, "finding maps", SurveyOptions, *patterns)
+    _running(parser, "workers", "dask", "overwrite")
+    _reading(parser, repeated=("exposure", "background", "mask", "exclude"))
     _storage(parser, "the inputs", "OUTPUT")
 
 
@@ -186,6 +214,7 @@ _COMMANDS: dict[str, tuple[str, Callable[[Parser], None]]] = {
     "demo": ("Simulate a supernova remnant, denoise it and draw the result", _demo),
     "denoise": ("Estimate the intensity behind one observation", _denoise),
     "ingest": ("Store an observation's counts as Zarr, without denoising", _ingest),
+    "stack": ("Add up several observations on one grid, and store them as Zarr", _stack),
     "survey": ("Denoise what is new, changed or failed in an archive", _survey),
     "inspect": ("Show what would be read from a file and why, or what a result holds", _inspect),
     "methods": ("List the methods, or the options of one", _methods),

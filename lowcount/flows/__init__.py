@@ -7,12 +7,13 @@ import lowcount.tasks  # noqa: F401  switches Prefect's telemetry off, so it com
 
 if TYPE_CHECKING:
     from lowcount.flows.cube import denoise_cube
+    from lowcount.flows.stack import stack_observations
     from lowcount.flows.survey import process_survey
 
-__all__ = ["denoise_cube", "process_survey"]
+__all__ = ["denoise_cube", "process_survey", "stack_observations"]
 
 # Loaded on first use, so that the embedded server can start while Prefect's client is imported.
-_LAZY = {"denoise_cube": "cube", "process_survey": "survey"}
+_LAZY = {"denoise_cube": "cube", "process_survey": "survey", "stack_observations": "stack"}
 
 
 def __getattr__(name: str) -> Any:

@@ -88,10 +88,14 @@ def require_lasting(destination: str) -> None:
 
 
 def _text(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_text, value))
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _redacted(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_redacted, value))
     if isinstance(value, dict):
         return {key: _redacted(item) for key, item in value.items()}
     return redact(value) if isinstance(value, str) else value

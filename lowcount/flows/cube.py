@@ -123,20 +123,23 @@ def denoise_cube(
 
 
 def _denoise(request: Request) -> None:
-    with _task_runner(request.execution) as runner:
-        run = tasks.ingest(request)
-        if run is None:
-            return
-        with withdrawing(run):
-            for stage in tasks.pending(run):
-                finished = _fan_out(runner, request, run, stage.steps)
-                bar = artifacts.progress_bar(stage.title)
-                list(tracked(stage.title, len(stage.steps), finished, bar))
-            artifacts.result(request.destination.name, tasks.commit_result(run))
+    with task_runner(request.execution) as runner:
+        if run := tasks.ingest(request):
+            carry_out(runner, request, run)
+
+
+def carry_out(runner: TaskRunner[Any], request: Request, run: Run) -> None:
+    """All that follows the start of a run."""
+    with withdrawing(run):
+        for stage in tasks.pending(run):
+            finished = _fan_out(runner, request, run, stage.steps)
+            bar = artifacts.progress_bar(stage.title)
+            list(tracked(stage.title, len(stage.steps), finished, bar))
+        artifacts.result(request.destination.name, tasks.commit_result(run))
 
 
 @contextmanager
-def _task_runner(execution: Execution) -> Iterator[TaskRunner[Any]]:
+def task_runner(execution: Execution) -> Iterator[TaskRunner[Any]]:
     if execution.dask:
         with explained(execution.dask), _dask_runner(execution.dask) as cluster:
             cluster.client  # noqa: B018  connects, before anything is written

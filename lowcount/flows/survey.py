@@ -11,6 +11,7 @@ from lowcount.core.base.progress import OBSERVATIONS, tracked
 from lowcount.core.base.storage import Storage
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.run.request import Request
+from lowcount.core.run.stack_request import StackRequest
 from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.survey import steps
 from lowcount.core.survey.catalogue import Record
@@ -18,6 +19,7 @@ from lowcount.flows import artifacts, events
 from lowcount.flows.base import DEFAULT, lowcount_flow, parameters_of, require_lasting, settings_of
 from lowcount.flows.cube import denoise_cube
 from lowcount.flows.server.connection import ServerError
+from lowcount.flows.stack import stack_observations, stack_parameters
 from lowcount.tasks import steps as tasks
 
 SERVER_RETRIES = 2
@@ -119,11 +121,16 @@ def process_survey(
 
 
 def _subflow(request: Request) -> str:
+    def call() -> str:
+        if isinstance(request, StackRequest):
+            return stack_observations(**stack_parameters(request))
+        return denoise_cube(**parameters_of(request))
+
     # A server on SQLite may refuse to begin a subflow while others write. The file is not at fault.
     for _ in range(SERVER_RETRIES):
         with suppress(ServerError):
-            return denoise_cube(**parameters_of(request))
-    return denoise_cube(**parameters_of(request))
+            return call()
+    return call()
 
 
 def _summarise(finished: list[Record], catalogue: list[Record]) -> None:

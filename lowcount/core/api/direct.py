@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,8 +14,11 @@ from lowcount.core.run.commit import commit, withdrawing
 from lowcount.core.run.execution import RETRY_DELAYS
 from lowcount.core.run.request import Request
 from lowcount.core.run.settings import Settings
-from lowcount.core.run.start import start
+from lowcount.core.run.stack import DESCRIBING, PLACING, describe, discarding, place, unplaced
+from lowcount.core.run.stack_request import StackRequest
+from lowcount.core.run.start import prepare_stack, start
 from lowcount.core.run.work import pending, perform
+from lowcount.core.run.workspace import Run
 
 ResultT = TypeVar("ResultT")
 
@@ -25,15 +28,29 @@ log = logging.getLogger(__name__)
 def run_direct(request: Request) -> None:
     if request.execution.dask:
         raise InputError("--direct runs in this process, so it cannot use dask")
-    run = _retried(start, request)
+    run = _stacked(request) if isinstance(request, StackRequest) else _retried(start, request)
     if run is None:
         return
     with withdrawing(run):
         for stage in _retried(pending, run):
-            step = partial(_retried, perform, run)
-            work = in_threads(step, stage.steps, request.execution.workers)
-            list(tracked(stage.title, len(stage.steps), work))
+            _each(stage.title, partial(perform, run), stage.steps, request)
         _retried(commit, run)
+
+
+def _stacked(request: StackRequest) -> Run | None:
+    fields = _each(DESCRIBING, describe, request.members, request)
+    if (stack := _retried(prepare_stack, request, fields)) is None:
+        return None
+    with discarding(stack):
+        _each(PLACING, place, _retried(unplaced, stack), request)
+        return _retried(start, request, stack)
+
+
+def _each(
+    title: str, step: Callable[[Any], ResultT], items: Sequence[Any], request: Request
+) -> list[ResultT]:
+    work = in_threads(partial(_retried, step), items, request.execution.workers)
+    return list(tracked(title, len(items), work))
 
 
 def survey_direct(source: Location, destination: Location, settings: Settings) -> None:

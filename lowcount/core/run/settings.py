@@ -16,6 +16,7 @@ from lowcount.core.methods import get_method
 from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
 from lowcount.core.run.execution import Execution
 from lowcount.core.run.survey_options import SurveyOptions
+from lowcount.core.stacking.options import StackOptions
 from lowcount.core.tiling.recipe import Recipe
 
 _PARTS: dict[str, tuple[type[Options], str]] = {  # each with the prefix of its settings' names
@@ -23,6 +24,7 @@ _PARTS: dict[str, tuple[type[Options], str]] = {  # each with the prefix of its 
     "recipe": (Recipe, ""),
     "execution": (Execution, ""),
     "survey": (SurveyOptions, ""),
+    "stack": (StackOptions, ""),
     "source": (Storage, "source_"),
     "destination": (Storage, "destination_"),
 }
@@ -44,6 +46,7 @@ class Settings:
     """Not yet resolved, since the defaults follow the method, which a manifest's row may change."""
     execution: Execution
     survey: SurveyOptions
+    stack: StackOptions
     source: Storage
     destination: Storage
 

@@ -2,17 +2,19 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from lowcount._version import __version__
 from lowcount.core.base.errors import InputError, ProcessingError
 from lowcount.core.base.store_keys import CHECKSUMS, CLAIM, NEXT, PRIVATE, ROOT, WORK
-from lowcount.core.run import provenance
 from lowcount.core.run.commit import withdrawing
 from lowcount.core.run.ingest import announce, claim_for, ingest, open_request
 from lowcount.core.run.request import Request
+from lowcount.core.run.stack import Stack, open_stack, plan_stack
+from lowcount.core.run.stack_request import StackRequest, fingerprint_of
 from lowcount.core.run.workspace import Run, Workspace
+from lowcount.core.stacking.fields import Field
 from lowcount.core.store.claim import Claim, read_claim, stake
 from lowcount.core.store.locks import locked
 from lowcount.core.store.objects import Objects
@@ -32,15 +34,16 @@ class InputChanged(ProcessingError):
     """An input was written to while it was read."""
 
 
-def start(request: Request) -> Run | None:
+def start(request: Request, stack: Stack | None = None) -> Run | None:
     """Begin a run, or join the one under way at the destination. None if it is already done.
 
-    Nothing is written until the whole input has been read and found good.
+    Nothing is written until the whole input has been read and found good. The request for a stack
+    comes with what `prepare_stack` has made of it.
     """
     objects = _destination(request)
     unchanged = _Unchanged(request)
-    with unchanged.on_failure(), open_request(request) as source:
-        fingerprint = provenance.fingerprint(request, {i.role: i.sha256 for i in source.inputs})
+    with unchanged.on_failure(), open_stack(stack) if stack else open_request(request) as source:
+        fingerprint = fingerprint_of(request, {i.role: i.sha256 for i in source.inputs})
         run = None
         if not _is_plainly_done(request, objects, fingerprint):
             claim = claim_for(request, source, fingerprint)
@@ -60,6 +63,16 @@ def start(request: Request) -> Run | None:
             finally:
                 unchanged.require(abandoning=run)
     return run
+
+
+def prepare_stack(request: StackRequest, fields: Sequence[Field]) -> Stack | None:
+    """Plan a stack whose inputs have been described. None if it is already done."""
+    objects = _destination(request)
+    stack = plan_stack(request, fields, objects.place)
+    if _is_plainly_done(request, objects, stack.fingerprint):
+        log.info("Already done: %s", request.destination)
+        return None
+    return stack
 
 
 def check(request: Request) -> None:

@@ -11,9 +11,9 @@ from lowcount.core.base.places import Location, Place
 from lowcount.core.base.store_keys import PRIVATE
 from lowcount.core.base.threads import in_threads
 from lowcount.core.readers.options import FILE_OPTIONS
-from lowcount.core.run import provenance
 from lowcount.core.run.request import Request
 from lowcount.core.run.settings import Settings
+from lowcount.core.run.stack_request import StackRequest, fingerprint_of
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import Objects, to_json
 from lowcount.core.store.results import finished
@@ -21,8 +21,10 @@ from lowcount.core.store.seal import TRANSFERS
 from lowcount.core.store.stamps import Stamp, stamp
 from lowcount.core.survey.catalogue import Catalogue, Record, Trial
 from lowcount.core.survey.entry import Entry
+from lowcount.core.survey.groups import group_request
 from lowcount.core.survey.listing import list_observations
 from lowcount.core.survey.manifest import is_manifest, read_manifest
+from lowcount.core.survey.members import Neighbours
 
 MOST_TRIALS = 3  # of an observation during which the process dies
 _KILLED = (
@@ -77,10 +79,10 @@ def plan_survey(source: Location, destination: Location, settings: Settings) -> 
         entries = [replace(entry, settings=entry.settings | named) for entry in entries]
     if not entries:
         log.warning("%s: no observation was found there", whole.source)
-    records = catalogue.records()
+    records, neighbours = catalogue.records(), Neighbours(settings.survey)
 
     def look_at(entry: Entry) -> Item | None:
-        item = _item(entry, whole.destination, settings, stamps)
+        item = _item(entry, whole.destination, settings, stamps, neighbours)
         return _in_view_of(records.get(entry.name), item, settings.execution.overwrite)
 
     items = sorted(filter(None, in_threads(look_at, entries, TRANSFERS)), key=_rank)
@@ -113,13 +115,23 @@ def with_pending(records: dict[str, Record], items: list[Item]) -> list[Record]:
     return list((records | pending).values())
 
 
-def _item(entry: Entry, destination: Place, settings: Settings, known: dict[str, Stamp]) -> Item:
+def _item(
+    entry: Entry,
+    destination: Place,
+    settings: Settings,
+    known: dict[str, Stamp],
+    neighbours: Neighbours,
+) -> Item:
     item = Item(entry.name, redact(entry.source), fault=entry.fault)
     if entry.fault:
         return item
     try:
-        own = settings.updated(entry.settings, item.source)
-        request = Request.of(entry.source, destination / f"{entry.name}.zarr", own)
+        result = destination / f"{entry.name}.zarr"
+        request = (
+            group_request(entry, result, settings, neighbours)
+            if entry.members
+            else Request.of(entry.source, result, settings.updated(entry.settings, item.source))
+        )
         item, stamps = replace(item, source=request.source.record), {}
         for role, file in request.files.items():
             if not (found := known.get(file.url) or stamp(file)):
@@ -132,10 +144,11 @@ def _item(entry: Entry, destination: Place, settings: Settings, known: dict[str,
     states = {role: each.digest for role, each in stamps.items()}
     if None in states.values():
         return item
-    places = {role: Place.of(getattr(request.read, role, entry.source)).record for role in states}
-    return replace(
-        item, stamp=sha256(to_json([provenance.fingerprint(request, {}), places, states]))
-    )
+    if isinstance(request, StackRequest):
+        places = {role: file.record for role, file in request.files.items()}
+    else:
+        places = {r: Place.of(getattr(request.read, r, entry.source)).record for r in states}
+    return replace(item, stamp=sha256(to_json([fingerprint_of(request, {}), places, states])))
 
 
 def _in_view_of(earlier: Record | None, item: Item, overwrite: bool) -> Item | None:

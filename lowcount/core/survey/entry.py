@@ -13,3 +13,5 @@ class Entry:
     """Its own settings by name, such as its maps."""
     fault: str | None = None
     """Why it cannot be run, if that is known without opening it."""
+    members: tuple["Entry", ...] = ()
+    """The rows of a group, which are stacked. Its `source` then only names it."""

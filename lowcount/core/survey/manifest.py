@@ -18,13 +18,14 @@ from lowcount.core.run.settings import Settings, parse_assignment, read_text
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import to_json
 from lowcount.core.survey.entry import Entry
+from lowcount.core.survey.groups import GROUP_COLUMNS
 
 _SOURCE_COLUMNS = ("source", "input", "path", "file", "url", "counts")
-_COLUMNS = ("name", *Settings.names("read", "recipe", "source"))
+_COLUMNS = ("name", "group", *Settings.names("read", "recipe", "source"))
 _DELIMITERS = ",;\t|"
 _DECIMAL_COMMA = r"([+-]?\d+),(\d+(?:[eE][+-]?\d+)?)"
 _NUMBER_OR_PAIR = ("width", "pi_to_kev")
-_NEVER_ONE_NUMBER = ("source", "name", "hdu", "center", "energy_edges", "crop", "channels")
+_NEVER_ONE_NUMBER = ("source", "name", "group", "hdu", "center", "energy_edges", "crop", "channels")
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ def read_manifest(location: Location) -> list[Entry]:
     header, rows, delimiter = _table(manifest)
     roles = _roles(header, manifest.name)
     namesakes: dict[str, list[Entry]] = defaultdict(list)
+    groups: dict[str, list[Entry]] = defaultdict(list)
     for line, cells in rows:
         place = f"{manifest}, line {line}"
         given = {role: cell for role, cell in zip(roles, cells, strict=False) if role and cell}
@@ -52,10 +54,19 @@ def read_manifest(location: Location) -> list[Entry]:
             entry = _entry(manifest, given)
         except InputError as error:
             entry = Entry(f"line-{line}", "", fault=f"{place}: {error}")
-        if entry not in (same := namesakes[entry.name]):
+        if _is_plain(group := given.get("group", "")):
+            groups[group].append(entry)
+        elif entry not in (same := namesakes[entry.name]):
             if same and "name" in given:
                 raise InputError(f"{place}: the name {entry.name!r} is used twice")
             same.append(entry)
+    for group, members in groups.items():
+        if group in namesakes:
+            raise InputError(f"{manifest}: {group!r} is the name of a group and of another row")
+        # One bad row fails its group, which would otherwise lack that row's photons.
+        fault = next(filter(None, (member.fault for member in members)), None)
+        label = f"{manifest.record}, group {group}"
+        namesakes[group] = [Entry(group, label, fault=fault, members=tuple(members))]
     return [
         _told_apart(entry) if len(same) > 1 else entry
         for same in namesakes.values()
@@ -108,9 +119,13 @@ def _roles(header: list[str], name: str) -> list[str | None]:
     roles: list[str | None] = []
     for column in header:
         role: str | None = "source" if column == source else column
-        if column and column != source and column not in _COLUMNS:
+        if "group" in header and column in (*GROUP_COLUMNS, "weights"):
+            role = column.removesuffix("s")
+        elif column and column != source and column not in _COLUMNS:
             options = {o for method in METHODS for o in get_method(method).options.model_fields}
-            near = difflib.get_close_matches(column, [*_COLUMNS, *options], n=1, cutoff=0.75)
+            near = difflib.get_close_matches(
+                column, [*(set(_COLUMNS) - {"group"}), *options], n=1, cutoff=0.75
+            )
             if column.startswith("options.") or column in options:
                 role = f"options.{column.removeprefix('options.')}"
             elif near and column not in _SOURCE_COLUMNS:
@@ -151,15 +166,21 @@ def _entry(manifest: Place, cells: dict[str, str]) -> Entry:
     )
     source = manifest.beside(cells["source"])
     name = settings.pop("name", None)
+    if group := settings.pop("group", None):
+        name, settings = group, settings | {k: cells[k] for k in GROUP_COLUMNS if k in cells}
     if name is None:
         folder = manifest.record.rpartition("/")[0]
         file, brackets = Place.of(source).split_member()
         if not re.fullmatch(r"(\[[\w ,.+-]+\])?", brackets):  # a filter makes no file name
             brackets = f"-{sha256(brackets.encode())[:12]}"
         name = file.record.removeprefix(f"{folder}/").rpartition("://")[2].strip("/") + brackets
-    if {"", ".", "..", "_lowcount"} & set(re.split(r"[/\\]", name)) or not name.isprintable():
+    if not _is_plain(name):
         raise InputError(f"the name {name!r} is not a plain relative path")
     return Entry(name, source, settings)
+
+
+def _is_plain(name: str) -> bool:
+    return name.isprintable() and not {"", ".", "..", "_lowcount"} & set(re.split(r"[/\\]", name))
 
 
 def _options(cell: str) -> dict[str, Any]:

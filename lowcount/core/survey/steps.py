@@ -12,8 +12,9 @@ from lowcount.core.base.locations import cause_of
 from lowcount.core.base.progress import watching
 from lowcount.core.base.threads import in_threads
 from lowcount.core.run import provenance
-from lowcount.core.run.ingest import open_request
 from lowcount.core.run.request import Request
+from lowcount.core.run.stack import inputs_of
+from lowcount.core.run.stack_request import fingerprint_of
 from lowcount.core.store.claim import read_claim
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.results import finished, read_provenance
@@ -84,7 +85,7 @@ def _attempt(
         return None
     made = read_provenance(request.destination)
     contents = {file["role"]: file["sha256"] for file in made["inputs"]}
-    if made["fingerprint"] != provenance.fingerprint(request, contents):
+    if made["fingerprint"] != fingerprint_of(request, contents):
         raise ProcessingError(f"{request.destination}: another run has replaced the result")
     log.info("Done %s", item.name)
     scores = made.get("scores", {})
@@ -120,9 +121,8 @@ def _replacing_own_result(item: Item, request: Request) -> Request:
         return request
     if (made := finished(objects)) and made.version != __version__:
         # An earlier version's result of the same content stays done, which `overwrite` would undo.
-        with open_request(request) as source:
-            contents = {file.role: file.sha256 for file in source.inputs}
-        if made.fingerprint == provenance.fingerprint(request, contents):
+        contents = {file.role: file.sha256 for file in inputs_of(request)}
+        if made.fingerprint == fingerprint_of(request, contents):
             return request
     return replace(request, execution=request.execution.model_copy(update={"overwrite": True}))
 

@@ -1,0 +1,51 @@
+"""The rows of a manifest that have the same `group`, which are stacked and then denoised."""
+
+from typing import Any
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.places import Place
+from lowcount.core.run.request import Request
+from lowcount.core.run.settings import Settings
+from lowcount.core.run.stack_request import StackRequest
+from lowcount.core.stacking.options import StackOptions
+from lowcount.core.survey.entry import Entry
+from lowcount.core.survey.members import MAP_OPTIONS, Neighbours, joined
+
+GROUP_COLUMNS = ("weight", "fit_background")
+"""The columns that mean something only in a row with a group."""
+
+
+def group_request(
+    group: Entry, destination: Place, settings: Settings, neighbours: Neighbours
+) -> StackRequest:
+    """Each row says how its file is read. Any of them may say what is done with the sum."""
+    own_names = {*Settings.names("read"), "weight"} - {"like"}
+    shared: dict[str, Any] = {}
+    for row in group.members:
+        for name, value in row.settings.items():
+            if name not in own_names and value and shared.setdefault(name, value) != value:
+                raise InputError(f"{group.source}: its rows differ in {name}")
+    weights = [row.settings.get("weight") for row in group.members]
+    if any(weights) and not all(weights):
+        raise InputError(f"{group.source}: give a weight in every row or in none")
+    stack = {"weights": weights if all(weights) else None}
+    stack["fit_background"] = shared.pop("fit_background", None)
+    settings = settings.updated(shared, group.source)
+
+    reads = [
+        settings.updated(
+            {n: v for n, v in row.settings.items() if n in own_names - {"weight"}}, group.source
+        ).read
+        for row in group.members
+    ]
+    given = {role for role in MAP_OPTIONS if any(getattr(read, role) for read in reads)}
+    places = [Place.of(row.source, settings.source) for row in group.members]
+    members = [
+        (place, neighbours.completed(place, read, given))
+        for place, read in zip(places, reads, strict=True)
+    ]
+    label = Place(group.source, group.source, settings.source)
+    whole = Request.of(label, destination, settings)
+    return joined(
+        whole, members, StackOptions.parse(stack | {"seed": settings.recipe.seed}, group.source)
+    )

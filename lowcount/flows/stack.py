@@ -1,0 +1,161 @@
+"""The flow for several observations of one part of the sky."""
+
+from dataclasses import replace
+from typing import Any
+
+from prefect.futures import PrefectFuture
+from prefect.task_runners import ThreadPoolTaskRunner
+from prefect.utilities.annotations import opaque
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.base.locations import redact
+from lowcount.core.base.places import Place
+from lowcount.core.base.progress import tracked
+from lowcount.core.base.storage import Storage
+from lowcount.core.base.threads import cores
+from lowcount.core.readers.options import ReadOptions
+from lowcount.core.run.request import Request
+from lowcount.core.run.stack import DESCRIBING, PLACING, discarding
+from lowcount.core.run.stack_request import StackRequest
+from lowcount.core.stacking.options import StackOptions
+from lowcount.core.survey.members import joined, stack_request
+from lowcount.core.tiling.recipe import Recipe
+from lowcount.flows import artifacts, events
+from lowcount.flows.base import lowcount_flow, require_lasting, settings_of
+from lowcount.flows.cube import carry_out, task_runner
+from lowcount.tasks import stacking as tasks
+
+Maps = str | list[str] | None
+
+
+@lowcount_flow(name="stack-observations", task_runner=ThreadPoolTaskRunner(max_workers=cores()))
+def stack_observations(
+    sources: list[str],
+    destination: str,
+    *,
+    exposure: Maps = None,
+    background: Maps = None,
+    mask: Maps = None,
+    exclude: Maps = None,
+    filter: str | None = None,
+    like: str | None = None,
+    read: ReadOptions | list[ReadOptions] | None = None,
+    weights: str | list[float] | None = None,
+    fit_background: bool | None = None,
+    seed: int = 0,
+    denoise: Recipe | None = None,
+    name: str | None = None,
+    workers: int | None = None,
+    block_channels: int | None = None,
+    dask: str | None = None,
+    overwrite: bool = False,
+    credentials: str | None = None,
+    source_storage: Storage | None = None,
+    destination_storage: Storage | None = None,
+) -> str:
+    """Add up observations on one grid. A rerun places only the inputs that have no receipt.
+
+    Args:
+        sources: Paths or URLs of images, cubes or event lists, or of folders or globs of them.
+        destination: Path or URL of a Zarr folder.
+        exposure: One map for each input, or one for all. By default found beside the counts.
+        background: Maps of the expected background counts, likewise.
+        mask: Maps or region files of the pixels to keep, likewise.
+        exclude: Maps or region files of the pixels to leave out.
+        filter: Keep the events for which this holds, such as PATTERN <= 4.
+        like: File whose grid the stack takes. By default the grid covers all inputs.
+        read: What to read from the files. A list says it in full for each, maps included.
+        weights: A factor on each exposure. By default they are fitted where fields overlap.
+        fit_background: Fit how much more background some inputs have than others.
+        seed: Seed by which photons are shared among pixels.
+        denoise: The method and its settings, if the sum is to be denoised too.
+        name: What the provenance and messages call the stack.
+        workers: Threads to work with. By default one for each processor.
+        block_channels: Channels in one task of denoising.
+        dask: Address of a Dask scheduler to run the tasks on.
+        overwrite: Replace a different result that lowcount wrote.
+        credentials: Name of a Secret block that holds AWS_* variables as a JSON object.
+        source_storage: How the inputs are reached: anonymous, endpoint, profile or credentials.
+        destination_storage: How the destination is reached, likewise.
+
+    Returns:
+        The destination.
+    """
+    with events.reporting_failure(name or destination):
+        require_lasting(destination)
+        settings = settings_of(
+            destination,
+            (read[0] if read else None) if isinstance(read, list) else read,
+            denoise,
+            storage=(source_storage, destination_storage),
+            credentials=credentials,
+            filter=filter,
+            like=None if isinstance(read, list) else like,
+            workers=workers,
+            block_channels=block_channels,
+            dask=dask,
+            overwrite=overwrite,
+        )
+        asked = {"weights": weights, "fit_background": fit_background, "seed": seed}
+        options = StackOptions.parse(asked, "stack")
+        maps = {"exposure": exposure, "background": background, "mask": mask, "exclude": exclude}
+        if not isinstance(read, list):
+            request = stack_request(sources, destination, settings, maps, options)
+        elif not sources or len(read) != len(sources) or filter or any(maps.values()):
+            raise InputError("read: a list has one entry for each source, with its maps and filter")
+        else:
+            places = [Place.of(source, settings.source) for source in sources]
+            whole = Request.of(places[0], destination, settings)
+            whole = replace(
+                whole, read=whole.read.model_copy(update={"like": like or read[0].like})
+            )
+            request = joined(whole, list(zip(places, read, strict=True)), options)
+        label = Place(redact(name), redact(name), settings.source) if name else request.source
+        _stack(replace(request, source=label, recipe=denoise and settings.recipe.resolved()))
+    return destination
+
+
+def stack_parameters(request: StackRequest) -> dict[str, Any]:
+    """The parameters of the flow for `request`."""
+    return {
+        "sources": [member.source.url for member in request.members],
+        "destination": request.destination.url,
+        "source_storage": request.source.storage,
+        "destination_storage": request.destination.storage,
+        "read": [member.read for member in request.members],
+        "like": request.read.like,
+        "denoise": request.recipe,
+        "name": request.source.record,
+        **dict(request.stack),
+        **dict(request.execution),
+    }
+
+
+def _stack(request: StackRequest) -> None:
+    # Opaque, or Prefect would search all of each value for futures.
+    labels = [member.source.name.rpartition("/")[2] for member in request.members]
+    with task_runner(request.execution) as runner:
+        futures = [
+            runner.submit(tasks.describe, {"member": opaque(member), "label": label})
+            for member, label in zip(request.members, labels, strict=True)
+        ]
+        fields = _results(DESCRIBING, futures)
+        stack, placings = tasks.plan(opaque(request), opaque(fields))  # type: ignore[call-overload]
+        if stack is None:
+            return
+        with discarding(stack):
+            futures = [
+                runner.submit(tasks.place, {"placing": opaque(each), "label": labels[each.number]})
+                for each in placings
+            ]
+            _results(PLACING, futures)
+            run = tasks.add_up(opaque(stack))  # type: ignore[call-overload]
+        if run:
+            carry_out(runner, request, run)
+
+
+def _results(title: str, futures: list[PrefectFuture[Any]]) -> list[Any]:
+    """In order. All tasks have ended when a failure is raised, so none writes after it."""
+    ended = (future.wait() for future in futures)
+    list(tracked(title, len(futures), ended, artifacts.progress_bar(title)))
+    return [future.result() for future in futures]
