@@ -5,8 +5,10 @@ import sys
 from importlib import import_module
 
 MODULES = (
-    *("auto_observations", "auto_images", "nlpca", "msvst", "nlmpf", "apc"),
-    *("healpix", "calibration", "commands", "scaling", "survey"),
+    *("auto_trust", "auto_observations", "auto_images", "auto_parts"),
+    *("nlpca", "msvst", "nlmpf", "apc"),
+    *("healpix", "calibration", "commands", "scaling"),
+    *("survey",),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

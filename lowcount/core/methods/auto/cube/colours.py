@@ -12,7 +12,7 @@ from lowcount.core.methods.auto.cube.planes import Planes, enlarge
 from lowcount.core.methods.auto.evidence import TINY, blur
 from lowcount.core.methods.excess import Doubles, deviance
 from lowcount.core.methods.observation import Floats
-from lowcount.core.methods.smoothing import gaussian_peak
+from lowcount.core.methods.smoothing import gaussian, gaussian_peak
 
 # Chosen by the held-out scores of real and simulated cubes, which are flat around these values.
 SIGMA = 1.2  # of the kernel at each level of the pyramid, in cells
@@ -28,6 +28,7 @@ TREND = 2.5  # a colour's trend with brightness
 RATIOS = (0.2, 30.0)  # the range of one correction
 COARSEST = 12  # cells across the top of the pyramid
 LEAST_RANGE = 1.1  # an image with less contrast than this has no brightness to depend on
+COMPACT = 1.5  # times the geometric mean of its surroundings, from which a pixel is a source's
 KNOTS = 6  # of the colour's dependence on brightness
 
 
@@ -41,10 +42,13 @@ def fit_colours(planes: Planes, flux: Floats) -> Floats:
 
 def by_position(planes: Planes) -> Floats:
     """The ratio that corrects the source's colours, from the widest scale to the finest."""
-    pyramid = [planes]
+    # A compact source must not lend its colour to the sky in its cell, so wide cells weigh it down.
+    brightness = planes.source.sum(axis=0) + TINY
+    weight = np.minimum(COMPACT * np.exp(gaussian(np.log(brightness), 3)) / brightness, 1) ** 2
+    pyramid = [Planes(*(array * weight for array in planes))]
     while max(pyramid[-1].counts.shape[1:]) > COARSEST:
         pyramid.append(pyramid[-1].coarser())
-    cosines = _cosines(planes.counts.sum(axis=(1, 2), dtype=np.float64))
+    pyramid[0], cosines = planes, _cosines(planes.counts.sum(axis=(1, 2), dtype=np.float64))
     ratio = np.ones_like(pyramid[-1].counts)
     for level in reversed(pyramid):
         if level is not pyramid[-1]:

@@ -1,13 +1,12 @@
 """What the channels share: flux = spectrum(channel) × image(y, x) × colour(band, y, x)."""
 
 from collections.abc import Iterator
-from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.auto.cube.colours import by_position, fit_colours
+from lowcount.core.methods.auto.cube.colours import fit_colours
 from lowcount.core.methods.auto.cube.planes import Planes, cell_width, enlarge, images
 from lowcount.core.methods.auto.cube.spectrum import fit_spectrum, spectrum_sums
 from lowcount.core.methods.auto.evidence import TINY
@@ -18,8 +17,6 @@ from lowcount.core.methods.observation import Cube, Floats, Observation
 from lowcount.core.methods.stages import stage
 
 BANDS = 32
-GROUP = 16  # neighbouring channels whose colours are corrected together, within the bands
-CELL_COUNTS = 0.25  # cells widen until a typical photon's holds this many; less shows no colour
 
 Fluxes = Iterator[tuple[int, Observation, Floats]]
 
@@ -35,25 +32,7 @@ class Shared(NamedTuple):
     """A ratio for each band, in cells that are wider than pixels where the plane is large."""
 
     def fluxes(self, cube: Cube, channels: range) -> Fluxes:
-        """Each of `channels` with its flux, corrected for what its band averages over."""
-        count, shape = len(self.bands), self.image.shape
-        if count == len(self.colours):
-            yield from self._of_bands(cube, channels)
-            return
-        depth, image = group_depth(count), self.image.ravel().astype(float)
-        for start in range(channels.start - channels.start % depth, channels.stop, depth):
-            group = range(start, min(start + depth, count))
-            typical = self.spectrum[group].mean() * (image @ image) / (image.sum() + TINY) + TINY
-            sparse = min(ceil(np.log(CELL_COUNTS / typical) / np.log(4)), max(shape).bit_length())
-            width = max(cell_width(len(group), shape), 1 << max(sparse, 0))
-            parts = ((c - start, part, flux) for c, part, flux in self._of_bands(cube, group))
-            ratios = by_position(Planes.summed(len(group), width, parts))
-            wanted = range(max(start, channels.start), min(group.stop, channels.stop))
-            for channel, observed, flux in self._of_bands(cube, wanted):
-                ratio = enlarge(ratios[channel - start][None], shape, width)[0]
-                yield channel, observed, flux * ratio
-
-    def _of_bands(self, cube: Cube, channels: range) -> Fluxes:
+        """Each of `channels` with its flux."""
         width, band, plane = cell_width(len(self.colours), cube.shape), -1, self.image
         for channel, observed in images(cube, channels):
             if self.bands[channel] != band:
@@ -81,11 +60,6 @@ def fit_shared(cube: Cube, spectrum: Doubles, seed: Seed) -> tuple[Shared, dict[
         cells = binned(Observation(image), width)
         colours = fit_colours(planes, cells.counts / cells.exposure_or_ones())
     return Shared(spectrum, image, bands, colours), {"bands": depth, **notes}
-
-
-def group_depth(channels: int) -> int:
-    """How many channels each group has, if they are as equal as GROUP allows."""
-    return ceil(channels / ceil(channels / GROUP))
 
 
 def choose_bands(spectrum: Doubles) -> NDArray[np.int64]:

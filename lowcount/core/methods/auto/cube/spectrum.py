@@ -8,7 +8,7 @@ from lowcount.core.methods.observation import Cube, Floats
 
 WIDEST = 256  # channels; a wider kernel costs much and finds nothing that this one misses
 NOISE = 2.5  # mean squared residuals below this, in units of their variance, are left alone
-SINGLE_NOISE = 6.0  # the same for one channel, where there is no mean to steady the square
+SINGLE_NOISE = 3.0  # the same for one channel, where there is no mean to steady the square
 WINDOW = 3  # that mean is over this many kernel widths
 LEAST_RATIO = 0.01  # one correction never dims a channel further, so the flux stays positive
 

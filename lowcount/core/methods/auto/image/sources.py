@@ -6,7 +6,7 @@ import numpy as np
 
 from lowcount.core.methods.auto.evidence import TINY, ramp
 from lowcount.core.methods.auto.image.peaks import SIGMAS, find_peaks, ring
-from lowcount.core.methods.auto.image.profile import LOG_WIDTH, Box, Profile
+from lowcount.core.methods.auto.image.profile import Box, Profile
 from lowcount.core.methods.auto.image.sky import sky_levels
 from lowcount.core.methods.bins import unbinned
 from lowcount.core.methods.observation import Floats, Observation
@@ -16,7 +16,8 @@ ROUNDS = 3  # a source hidden by a bright neighbour shows once that is fitted
 # fields of 256² pixels, and a source of 5σ keeps two thirds of its counts on average.
 REAL = 11, 14
 PHOTONS = 3.4, 4  # likewise. However empty the sky, three photons may be one cosmic ray.
-RIDGE_COST, MOST_COST = 50, 14  # nats for each e-fold by which the sky is a ridge, and their limit
+SPARSE, CROWDING = 6, 2  # sources in 256² pixels, and the nats for each e-fold more of them
+RIDGE_COST, MOST_COST = 50, 10  # nats for each e-fold by which the sky is a ridge, and their limit
 FITTED, DRAWN = 0.3, 0.003  # a source's box ends where it has fallen to this share of the sky
 
 
@@ -34,12 +35,18 @@ class Sources:
         self.image, self.exposure = image, image.exposure_or_ones()
         self.found: list[Source] = []
         self.flux = np.zeros_like(image.counts)
+        self.odds = 0.0
+        """Nats in favour of a further source, in a field that has many."""
         self.rest = image
         """The image with the sources as background, and their pixels weighted down."""
         for _ in range(ROUNDS):
             levels = sky_levels(self.rest, finest=1)[: len(SIGMAS)]
             skies = [unbinned(level, 2 << i, self.flux.shape) for i, level in enumerate(levels)]
             skies = [image.expected(sky) + TINY for sky in skies]
+            density = (
+                sum(s.weight == 1 for s in self.found) * 256**2 / max(image.counts.size, 128**2)
+            )
+            self.odds = CROWDING * np.log(max(density / SPARSE, 1))
             self.refit(skies)
             guesses = find_peaks(image.counts, self.exposure, skies, self.flux)
             self.found += [self._fitted(Source(guess), skies) for guess in guesses]
@@ -66,7 +73,7 @@ class Sources:
         exposure = self.exposure[box]
         gain = profile.fit(box, self.image.counts[box], exposure, sky[box] + flux[box] * exposure)
         # A field has fewer places for a wide source, in proportion to its area.
-        gain += 2 * profile.values[LOG_WIDTH]
+        gain += 2 * np.log(max(profile.width, 0.5)) + self.odds
         if self.rest is not self.image:  # the first sky still holds some of the source itself
             gain -= self._ridge_cost(profile, sky)
         weight = float(ramp(gain, *REAL) * ramp((profile.draw(box) * exposure).sum(), *PHOTONS))
