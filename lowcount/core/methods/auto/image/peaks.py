@@ -12,6 +12,7 @@ SIGMAS = (0.7, 1.4, 2.8, 5.6)  # pixels, of the matched filters
 SUSPECT = 3.6  # standard deviations, from which a peak is worth a fit
 RIDGE = 0.4  # of a peak's height: with more on two opposite sides it is part of a ridge or an edge
 CLUTTER, CLUTTER_COST = 1.2, 16  # noise's upper quartile, and the σ owed for each σ above that
+UNEVEN = 0.01, 0.04  # the sky's relative spread around a peak, over which clutter counts
 BRIGHT = 10**2, 25**2  # squared significances
 RINGS = np.array([3.5, 4.5, 5.5, 7, 9])  # widths. The first shows ridges, and all show clutter.
 ANGLES = np.arange(12) * np.pi / 6
@@ -32,9 +33,11 @@ def find_peaks(
         rings = [ring(excess, places, r) for r in RINGS * max(sigma, 0.85)]
         power = deviance(under + height, under)
         own = ramp(power, *BRIGHT)  # a bright source's own wings and moat are even all round
-        uneven = np.vstack([a - own * np.median(a, axis=0) for a in rings])
-        clutter = np.quantile(np.abs(uneven), 0.75, axis=0) / np.sqrt(under + 1)
-        least = SUSPECT + CLUTTER_COST * np.maximum(clutter - CLUTTER, 0)
+        rough = np.vstack([a - own * np.median(a, axis=0) for a in rings])
+        clutter = np.quantile(np.abs(rough), 0.75, axis=0) / np.sqrt(under + 1)
+        far = ring(sky / (exposure + 1e-3), places, RINGS[-1] * sigma + 8)
+        uneven = ramp(far.std(axis=0) / far.mean(axis=0), *UNEVEN)  # clutter on a flat sky is noise
+        least = SUSPECT + CLUTTER_COST * uneven * np.maximum(clutter - CLUTTER, 0)
         alone = np.minimum(*np.split(rings[0], 2)).max(axis=0) < RIDGE * height
         for y, x in places.T[alone & (power > least**2)]:
             peak = excess[y, x] / (2 * np.pi * sigma**2 * max(exposure[y, x], faintest))

@@ -71,6 +71,10 @@ class Profile:
         q = ((1 + stretch) * dx**2 + (1 - stretch) * dy**2) / 2 + shear * dx * dy
         return np.exp(height - np.log1p(wings * q) / wings)
 
+    def widened(self, factor: float) -> "Profile":
+        """The same flux over `factor` times the width."""
+        return Profile(self.values + np.log(factor) * np.array([-2, 0, 0, 1, 0, 0, 0]))
+
     def reach(self, sky: Floats, share: float) -> float:
         """The radius at which it has fallen to this `share` of the sky beneath it."""
         fall = max(self.values[HEIGHT] - np.log(share * sky[self.box(3, sky.shape)].max()), 1)

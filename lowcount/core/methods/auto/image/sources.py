@@ -76,11 +76,14 @@ class Sources:
         gain += 2 * np.log(max(profile.width, 0.5)) + self.odds
         if self.rest is not self.image:  # the first sky still holds some of the source itself
             gain -= self._ridge_cost(profile, sky)
-        weight = float(ramp(gain, *REAL) * ramp((profile.draw(box) * exposure).sum(), *PHOTONS))
+        photons = (profile.draw(box) * exposure).sum()
+        weight = float(ramp(gain, *REAL) * ramp(photons, *PHOTONS))
         if not weight:
             return Source(profile)
-        box = profile.box(profile.reach(sky, DRAWN), sky.shape)
-        source = Source(profile, box, weight * profile.draw(box), weight)
+        # Few photons fix neither place nor width, so the next ones are expected further out.
+        drawn = profile.widened(np.sqrt(1 + 4 / photons))
+        box = drawn.box(drawn.reach(sky, DRAWN), sky.shape)
+        source = Source(profile, box, weight * drawn.draw(box), weight)
         flux[box] += source.flux
         return source
 
