@@ -77,14 +77,15 @@ def _fields():
 
 
 def _noise(draws):
-    def worst(level, size):
-        return max(roughness_of_noise(level, size, seed) for seed in range(10 * draws))
+    def cell(level, size):
+        rms = np.array([roughness_of_noise(level, size, seed) for seed in range(10 * draws)])
+        return f"{np.mean(rms >= 0.05):.0%} (worst {rms.max():.0%})"
 
     return Table(
         "`auto` on pure noise",
-        f"The estimate's rms about its mean, the worst of {10 * draws} draws.",
-        ["counts a pixel", "128²", "256²", "target"],
-        [[str(n), f"{worst(n, 128):.1%}", f"{worst(n, 256):.1%}", "5%"] for n in (0.05, 5)],
+        f"The share of {10 * draws} draws in which the estimate's rms is 5% of its mean or more.",
+        ["counts a pixel", "128²", "256²"],
+        [[str(n), cell(n, 128), cell(n, 256)] for n in (0.05, 5)],
     )
 
 
