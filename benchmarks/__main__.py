@@ -7,8 +7,7 @@ from importlib import import_module
 MODULES = (
     *("auto_trust", "auto_observations", "auto_images", "auto_parts"),
     *("nlpca", "msvst", "nlmpf", "apc"),
-    *("healpix", "calibration", "commands", "scaling"),
-    *("survey",),
+    *("stacking", "healpix", "calibration", "commands", "scaling", "survey"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -1,6 +1,6 @@
 """Running a result again from its provenance, and comparing the numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,14 @@ import numpy as np
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import ROOT
+from lowcount.core.readers.options import ReadOptions
 from lowcount.core.run import provenance
-from lowcount.core.run.ingest import open_request
 from lowcount.core.run.request import Request
+from lowcount.core.run.stack import inputs_of
+from lowcount.core.stacking.options import StackOptions
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.results import is_fits, open_result, read_provenance
+from lowcount.core.survey.members import joined
 from lowcount.core.tiling.recipe import Recipe
 
 # Processors with other vector widths round float32 sums differently. Up to this share of a
@@ -44,11 +47,18 @@ def recorded_request(result: Place, output: Place, settings: dict[str, Any]) -> 
     record = read_provenance(result)
     recipe = {name: record[name] for name in Recipe.model_fields if name in record}
     request = Request.of(record["source"], output, record["read"] | recipe | settings)
+    if stack := record.get("stack"):
+        label = Place(record["source"], record["source"], request.source.storage)
+        members = [
+            (label.other(member["source"]), ReadOptions.parse(member["read"], result.name))
+            for member in stack["members"]
+        ]
+        options = StackOptions.parse(stack["options"], result.name)
+        request = joined(replace(request, source=label), members, options)
     recorded = {file["role"]: file["sha256"] for file in record["inputs"]}
-    with open_request(request) as source:
-        for file in source.inputs:
-            if file.sha256 != recorded.get(file.role):
-                raise InputError(f"{file.location}: has changed since {result} was made")
+    for file in inputs_of(request):
+        if file.sha256 != recorded.get(file.role):
+            raise InputError(f"{file.location}: has changed since {result} was made")
     return request
 
 

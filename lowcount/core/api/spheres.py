@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from lowcount.core.api.given import as_numbers, counts_of, is_labelled
 from lowcount.core.base.errors import InputError
-from lowcount.core.readers.grid.sphere import CELL_IDS, Sphere, frame_named, labelled_grid
+from lowcount.core.readers.grid.sphere import CELL_IDS, Sphere, labelled_grid
 from lowcount.core.readers.healpix.cells import whole_sky, without_unseen
+from lowcount.core.readers.notation import frame_named
 from lowcount.core.readers.options import ReadOptions
 
 

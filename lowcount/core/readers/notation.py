@@ -6,6 +6,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6, "tev": 1e9, "pev": 1e12}
+_ORDERINGS = {"ring": "ring", "nested": "nested", "nest": "nested"}
+_FRAMES = {
+    **dict.fromkeys(("icrs", "c", "q", "cel", "celestial", "equ", "equatorial", "fk5"), "icrs"),
+    **dict.fromkeys(("galactic", "g", "gal"), "galactic"),
+    **dict.fromkeys(("ecliptic", "e", "ecl"), "ecliptic"),
+}
 DEGREES = {
     "deg": 1.0,
     "degree": 1.0,
@@ -140,3 +146,11 @@ def columns(text: str) -> list[str]:
     if len(names) not in (2, 3) or len(set(names)) < len(names):
         raise ValueError("name two position columns and optionally an energy column, like 'L,B'")
     return names
+
+
+def ordering_named(text: object) -> str | None:
+    return _ORDERINGS.get(str(text).strip().lower())
+
+
+def frame_named(text: object) -> str | None:
+    return _FRAMES.get(str(text).strip().lower())

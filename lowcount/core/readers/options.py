@@ -10,7 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from lowcount.core.base.options import Options
 from lowcount.core.readers import notation
 from lowcount.core.readers.events.filter_syntax import parse_filter
-from lowcount.core.readers.grid.sphere import frame_named, ordering_named
+from lowcount.core.readers.notation import frame_named, ordering_named
 
 FILE_OPTIONS = ("exposure", "background", "mask", "exclude", "like")
 """The options that name another file."""

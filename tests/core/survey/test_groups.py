@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from lowcount import InputError, ProcessingError
+from lowcount.cli import main
 from lowcount.core.base.places import Place
 from lowcount.core.survey.catalogue import Catalogue
 from lowcount.core.survey.manifest import read_manifest
@@ -45,11 +46,15 @@ def test_a_group_is_redone_when_a_member_is_added_changed_or_removed(archive, tm
     check("ac", 4)
 
 
-def test_rows_give_weights(archive, tmp_path):
+def test_rows_give_weights_and_a_group_is_reproduced(archive, tmp_path, capsys):
     survey(*archive("a,g,1,", "b,g,2.5,7", header="source,group,weight,seed"))
     record = provenance(opened(tmp_path / "out/g.zarr"))
     assert [member["weight"] for member in record["stack"]["members"]] == [1, 2.5]
     assert record["seed"] == record["stack"]["options"]["seed"] == 7
+    assert (
+        main(["reproduce", str(tmp_path / "out/g.zarr"), str(tmp_path / "again"), "--direct"]) == 0
+    )
+    assert "identical" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -18,10 +18,11 @@ from lowcount.core.readers.fits.on_off import on_off_background
 from lowcount.core.readers.fits.wcs import image_sky, image_systems
 from lowcount.core.readers.grid.frames import LATITUDE, LONGITUDE
 from lowcount.core.readers.grid.raster import Member, Raster, Scaling, cube_axes, shape_text
-from lowcount.core.readers.grid.sphere import level_of, ordering_named
+from lowcount.core.readers.grid.sphere import level_of
 from lowcount.core.readers.healpix.cells import from_array, whole_sky
 from lowcount.core.readers.healpix.tables import healpix_members, is_healpix
 from lowcount.core.readers.instruments import is_fermi
+from lowcount.core.readers.notation import ordering_named
 from lowcount.core.readers.raw import Decoded, RawArray, Stored, as_cube, most_packed
 from lowcount.core.readers.regions.table import is_region_table, table_regions
 

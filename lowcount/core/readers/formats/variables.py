@@ -16,9 +16,10 @@ from lowcount.core.readers.fits.wcs import image_sky, image_systems
 from lowcount.core.readers.formats.cf import decoder
 from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
 from lowcount.core.readers.grid.raster import Raster, cube_axes
-from lowcount.core.readers.grid.sphere import CELL_IDS, Sphere, frame_named, labelled_grid
+from lowcount.core.readers.grid.sphere import CELL_IDS, Sphere, labelled_grid
 from lowcount.core.readers.healpix.cells import from_array, whole_sky
 from lowcount.core.readers.instruments import kev_per
+from lowcount.core.readers.notation import frame_named
 from lowcount.core.readers.raw import Stored, as_cube
 from lowcount.core.readers.values import require_numbers
 

@@ -12,18 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.base.errors import InputError
+from lowcount.core.readers.notation import frame_named, ordering_named
 from lowcount.core.tiling.faces import FACES
 
 CELL, CELL_IDS = "cell", "cell_ids"  # the dimension, and its coordinate as xdggs names it
 DEEPEST = 29  # the last level whose numbers fit 64 bits
 COORDSYS = {"icrs": "CEL", "galactic": "GAL", "ecliptic": "E"}
 """Each frame's card, as gammapy or else healpy spells it."""
-_ORDERINGS = {"ring": "ring", "nested": "nested", "nest": "nested"}
-_FRAMES = {
-    **dict.fromkeys(("icrs", "c", "q", "cel", "celestial", "equ", "equatorial", "fk5"), "icrs"),
-    **dict.fromkeys(("galactic", "g", "gal"), "galactic"),
-    **dict.fromkeys(("ecliptic", "e", "ecl"), "ecliptic"),
-}
 HOW_TO_STATE = 'state its ordering with ordering="ring" or "nested" (--ordering ring or nested)'
 
 
@@ -67,14 +62,6 @@ class Sphere:
 def level_of(cells: float) -> int | None:
     """The level at which the whole sky has so many cells, if there is one."""
     return next((level for level in range(DEEPEST + 1) if FACES * 4**level == cells), None)
-
-
-def ordering_named(text: Any) -> str | None:
-    return _ORDERINGS.get(str(text).strip().lower())
-
-
-def frame_named(text: Any) -> str | None:
-    return _FRAMES.get(str(text).strip().lower())
 
 
 def sphere_of(dataset: Any) -> Sphere | None:

@@ -13,16 +13,10 @@ from lowcount.core.readers.fits.axis import channel_axis
 from lowcount.core.readers.fits.hdus import Hdu
 from lowcount.core.readers.fits.table import Column, Table
 from lowcount.core.readers.grid.raster import HEALPIX, ROLE_NAMES, Member, Raster
-from lowcount.core.readers.grid.sphere import (
-    DEEPEST,
-    HOW_TO_STATE,
-    Sphere,
-    frame_named,
-    level_of,
-    ordering_named,
-)
+from lowcount.core.readers.grid.sphere import DEEPEST, HOW_TO_STATE, Sphere, level_of
 from lowcount.core.readers.healpix.cells import Cells
 from lowcount.core.readers.healpix.region import stated_region
+from lowcount.core.readers.notation import frame_named, ordering_named
 from lowcount.core.tiling.faces import FACES
 
 _NUMBERS = ("PIX", "PIXEL")
