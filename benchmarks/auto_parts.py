@@ -94,8 +94,6 @@ def _of_cubes():
     unrelated = 3 * np.exp(
         np.sin(np.tensordot(rng.normal(0, 0.3, (5, 2)), np.indices((64, 64)), 1))
     )
-    flashes, places = np.full((60, 64, 64), 0.05), tuple(rng.integers(0, 60, (3, 30)))
-    flashes[places] = 1000
     lines = [cube_trials.line(auto, 32, 0.05, 8, 0.7, "structured", seed) for seed in range(3)]
     kept, gained = np.mean(lines, axis=0)
     return [
@@ -103,7 +101,7 @@ def _of_cubes():
         f"{kept:.0%}",
         f"{gained:+.0%}",
         f"{divergence(auto(draw(unrelated, 0)), unrelated):.4f}",
-        f"{auto(draw(flashes, 0))[places].mean() / 1000:.0%}",
+        f"{cube_trials.absorption(auto):.0%}",
     ]
 
 
@@ -129,8 +127,8 @@ def tables(draws):
     yield Table(
         "What the parts of `auto` are worth on a cube",
         "Held-out gains; the share kept of a faint line, and the gain of its region in other "
-        "channels; the loss in nats a photon on five unrelated channels; and the share kept of 30 "
-        "flashes in single voxels.",
-        ["left out", "G1.9+0.3", "Fermi GC", "line kept", "line leaks", "unrelated", "flashes"],
+        "channels; the loss in nats a photon on five unrelated channels; and the share kept of "
+        "a dip in one channel of 100.",
+        ["left out", "G1.9+0.3", "Fermi GC", "line kept", "line leaks", "unrelated", "dip kept"],
         list(_rows(CUBE_PARTS, _of_cubes)),
     )

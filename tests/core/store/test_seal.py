@@ -56,6 +56,6 @@ def test_a_later_format_is_refused(tmp_path):
     run(cube_file(tmp_path / "in.fits"), tmp_path / "out")
     for key, name in (("zarr.json", "lowcount_format"), ("_lowcount/zarr.json", "format")):
         file = tmp_path / "out" / key
-        file.write_text(file.read_text().replace(f'"{name}": 1', f'"{name}": 2'))
-    with pytest.raises(InputError, match="format 2; upgrade"):
+        file.write_text(file.read_text().replace(f'"{name}": 1', f'"{name}": 3'))
+    with pytest.raises(InputError, match="format 3; upgrade"):
         find_damage(Objects.at(tmp_path / "out"))

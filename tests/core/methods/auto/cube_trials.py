@@ -57,3 +57,10 @@ def soft_line(denoiser, channels, level, sigma, photons, seed=0):
     inside = squares <= 4 * sigma**2
     excess = (denoiser(rng.poisson(level, spot.shape) + added) - level)[:, inside]
     return float(excess[lit].sum() / added[:, inside].sum()), float(excess[~lit].mean() / level)
+
+
+def absorption(denoiser, seed=0):
+    """The share kept of a dip in one channel of many, which no band's colour can hold."""
+    truth, dip = np.full((100, 48, 48), 5.0), np.s_[50, 16:28, 16:28]
+    truth[dip] = 0.5
+    return float((5 - denoiser(np.random.default_rng(seed).poisson(truth))[dip].mean()) / 4.5)

@@ -76,6 +76,10 @@ def test_many_flashes_all_stay_where_they_are():
     np.testing.assert_allclose(denoise(counts)[flashes], 60, rtol=0.1)
 
 
+def test_absorption_in_one_channel_is_kept():
+    assert cube_trials.absorption(denoise) > 0.7
+
+
 def test_a_line_that_a_region_lacks_is_not_painted_over_it():
     truth = np.full((24, 48, 48), 0.3)
     truth[10:13] = 4

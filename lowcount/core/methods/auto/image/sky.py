@@ -40,7 +40,7 @@ def corrected(bins: Observation, flux: Floats, sigmas: tuple[float, ...]) -> Flo
         model = source if bins.background is None else source + pooled(bins.background, sigma)
         enough = ramp(np.maximum(counts, model), *PHOTONS)
         if not enough.any():
-            break
+            continue
         power, window = deviance(counts, model) * enough, WINDOW * max(sigma, 0.5)
         cover = blur((exposure > 0).astype(np.float32), window) + np.float32(1e-6)
         error = 1 / (WINDOW * np.sqrt(cover))  # a whole window holds 2 WINDOW² samples of χ²
