@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import time
+import urllib.error
 import urllib.parse
 import urllib.request
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -71,6 +72,8 @@ def running(command, log, **options):
             stdout=output,
             stderr=output,
             start_new_session=True,
+            # A shell's background job ignores Ctrl-C, and its children would inherit that.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             **options,
         )
     try:
@@ -102,8 +105,16 @@ def call_api(url, body=None):
     """GET, or POST `body`, and return the JSON reply."""
     data = None if body is None else json.dumps(body).encode()
     request = urllib.request.Request(url, data, {"Content-Type": "application/json"})
-    with urllib.request.urlopen(request, timeout=60) as reply:
-        return json.load(reply)
+    for left in reversed(range(10)):
+        try:
+            with urllib.request.urlopen(request, timeout=60) as reply:
+                return json.load(reply)
+        except urllib.error.HTTPError as error:
+            if error.code != 503 or not left:  # 503 is Prefect's answer while SQLite is locked
+                raise
+            error.close()
+            time.sleep(1)
+    return None
 
 
 def of_run(api, kind, flow_run_id):
