@@ -16,7 +16,7 @@ from lowcount.core.methods.observation import Cube
 from lowcount.core.methods.stages import stage
 
 SAMPLE = 3  # channels that are tried alone
-EVIDENCE = 1  # nats of held-out likelihood by which each must win
+EVIDENCE = 5, 5e-4  # nats by which each must win, and more for each held-out photon
 FLOOR = 1e-3  # of the mean flux, since a ratio cannot raise 0
 OWN_SIGMAS = (0, 1, 2, 4, 8, 2, 1, 0)  # pixels. A flash is taken up before it can spread.
 
@@ -72,6 +72,6 @@ def _unrelated(cube: Cube, spectrum: Doubles, seed: Seed) -> bool:
         flat = np.full_like(held_out, held_out.mean() + TINY)
         models = denoise_image(image, seed.child(2)).intensity, image.expected(flux)
         alone, together = (gains(held_out, model[None] * ODDS, flat)[0] for model in models)
-        if alone < together + EVIDENCE:
+        if alone < together + EVIDENCE[0] + EVIDENCE[1] * held_out.sum():
             return False
     return True

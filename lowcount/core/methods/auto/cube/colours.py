@@ -54,7 +54,9 @@ def by_position(planes: Planes) -> Floats:
         if level is not pyramid[-1]:
             ratio = enlarge(ratio, level.counts.shape)
         ratio *= _at_scale(level.times(ratio), cosines, SIGMA)
-    return ratio * _at_scale(planes.times(ratio), cosines, FINEST_SIGMA)
+    # The bands' totals are restored only now: sky and sources may differ from them both ways.
+    ratio = _balanced(ratio, planes.source)
+    return _balanced(ratio * _at_scale(planes.times(ratio), cosines, FINEST_SIGMA), planes.source)
 
 
 def by_brightness(planes: Planes, flux: Floats) -> Floats:
@@ -139,7 +141,7 @@ def _at_scale(planes: Planes, cosines: Doubles, sigma: float) -> Floats:
     signal = np.maximum(signal, local - NOISE)
     change = colours @ (parts * (signal / (1 + signal))) * deviation
     ratio = 1 + change / (smooth(planes.source * scale, sigma) + STEADYING * peak)
-    return _balanced(np.clip(ratio, *RATIOS).reshape(shape), planes.source)
+    return _balanced(np.clip(ratio, *RATIOS).reshape(shape), planes.source, bands=False)
 
 
 def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float) -> Floats:
@@ -152,9 +154,9 @@ def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float
     return (cosines @ np.linalg.eigh(excess * kept)[1]).astype(np.float32)
 
 
-def _balanced(ratio: Floats, source: Floats) -> Floats:
+def _balanced(ratio: Floats, source: Floats, *, bands: bool = True) -> Floats:
     """`ratio` scaled to keep each band's total nearly, and each pixel's exactly."""
-    for axes in ((1, 2), (0,)):
+    for axes in ((1, 2), (0,)) if bands else ((0,),):
         before, after = (a.sum(axis=axes, keepdims=True) + TINY for a in (source, source * ratio))
         ratio = ratio * (before / after)
     return ratio
