@@ -15,7 +15,7 @@ from lowcount.core.methods.interface import Estimate, Prepared, Seed
 from lowcount.core.methods.observation import Cube
 from lowcount.core.methods.stages import stage
 
-SAMPLE = 3  # channels that are tried alone
+SAMPLE, SPARSE = 3, 0.05  # channels are tried alone, unless all have less flux in a pixel
 EVIDENCE = 5, 5e-4  # nats by which each must win, and more for each held-out photon
 FLOOR = 1e-3  # of the mean flux, since a ratio cannot raise 0
 OWN_SIGMAS = (0, 1, 2, 4, 8, 2, 1, 0)  # pixels. A flash is taken up before it can spread.
@@ -29,7 +29,7 @@ def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
         rest = hidden(cube, lines)
         spectrum = field_spectrum(rest) if lines else spectrum
     with stage("trial"):
-        if _unrelated(rest, spectrum, seed.child(0)):
+        if spectrum.max() > SPARSE and _unrelated(rest, spectrum, seed.child(0)):
             return Prepared(notes={"channels": "independent"})
     shared, notes = fit_shared(rest, spectrum, seed.child(1))
     arrays, notes["lines"] = shared._asdict(), []

@@ -39,6 +39,7 @@ class Sources:
         """Nats in favour of a further source, in a field that has many."""
         self.rest = image
         """The image with the sources as background, and their pixels weighted down."""
+        tried: set[bytes] = set()  # a peak of the same place and height would fail again
         for _ in range(ROUNDS):
             levels = sky_levels(self.rest, finest=1)[: len(SIGMAS)]
             skies = [unbinned(level, 2 << i, self.flux.shape) for i, level in enumerate(levels)]
@@ -48,8 +49,10 @@ class Sources:
             )
             self.odds = CROWDING * np.log(max(density / SPARSE, 1))
             self.refit(skies)
-            guesses = find_peaks(image.counts, self.exposure, skies, self.flux)
-            self.found += [self._fitted(Source(guess), skies) for guess in guesses]
+            for guess in find_peaks(image.counts, self.exposure, skies, self.flux):
+                if (key := guess.values.round(1).tobytes()) not in tried:
+                    tried.add(key)
+                    self.found.append(self._fitted(Source(guess), skies))
             if not self.flux.any():
                 break
             sky = np.minimum.reduce(skies)
