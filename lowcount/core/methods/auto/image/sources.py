@@ -39,7 +39,7 @@ class Sources:
         """Nats in favour of a further source, in a field that has many."""
         self.rest = image
         """The image with the sources as background, and their pixels weighted down."""
-        tried: set[bytes] = set()  # a peak of the same place and height would fail again
+        tried: set[bytes] = set()  # a like peak at like odds would fail again
         for _ in range(ROUNDS):
             levels = sky_levels(self.rest, finest=1)[: len(SIGMAS)]
             skies = [unbinned(level, 2 << i, self.flux.shape) for i, level in enumerate(levels)]
@@ -50,7 +50,7 @@ class Sources:
             self.odds = CROWDING * np.log(max(density / SPARSE, 1))
             self.refit(skies)
             for guess in find_peaks(image.counts, self.exposure, skies, self.flux):
-                if (key := guess.values.round(1).tobytes()) not in tried:
+                if (key := np.r_[guess.values, self.odds].round(1).tobytes()) not in tried:
                     tried.add(key)
                     self.found.append(self._fitted(Source(guess), skies))
             if not self.flux.any():
