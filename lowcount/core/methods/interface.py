@@ -67,6 +67,9 @@ class Method(Generic[OptionsT]):
     """The fewest channels worth a block of such a cube, for a method that reads many neighbours."""
     takes_counts: Callable[[OptionsT], bool] = lambda options: True
     """False where the input may be any finite numbers, and the result may be negative."""
+    takes_psf: bool = False
+    """Whether it uses `Cube.psf`. Given one, its estimate also holds the map `deconvolved`: the
+    sky in counts at an exposure of 1, which is finite and not negative in every pixel."""
 
 
 def each_channel(

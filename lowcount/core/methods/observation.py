@@ -1,4 +1,7 @@
-"""What a method is given: counts that are Poisson with mean exposure × flux + background."""
+"""What a method is given: counts that are Poisson with mean exposure × flux + background.
+
+The flux is the sky as the telescope blurs it, psf ∗ sky. Without a PSF the two are not told apart.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -84,6 +87,9 @@ class Cube:
     shape: tuple[int, int, int]
     read: Callable[[int, int], Observation]
     """`read(start, stop)` gives those channels. Reading twice gives the same numbers."""
+    psf: Floats | None = None
+    """`(channel, y, x)` kernels, or one for all as `(1, y, x)`. Each has odd sides, sums to 1, and
+    shows a point at the centre of its middle pixel."""
 
     @classmethod
     def of(cls, observation: Observation) -> "Cube":
