@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from lowcount.core.base.errors import InputError, ProcessingError
 from lowcount.core.base.places import Location
 from lowcount.core.base.progress import OBSERVATIONS, tracked
-from lowcount.core.base.threads import in_threads
+from lowcount.core.base.workers import in_workers
 from lowcount.core.run.commit import commit, withdrawing
 from lowcount.core.run.execution import RETRY_DELAYS
 from lowcount.core.run.request import Request
@@ -49,7 +49,7 @@ def _stacked(request: StackRequest) -> Run | None:
 def _each(
     title: str, step: Callable[[Any], ResultT], items: Sequence[Any], request: Request
 ) -> list[ResultT]:
-    work = in_threads(partial(_retried, step), items, request.execution.workers)
+    work = in_workers(partial(_retried, step), items, request.execution.workers)
     return list(tracked(title, len(items), work))
 
 
