@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
+PYTEST := $(BIN)/pytest --dist worksteal
 
 .PHONY: demo test test-slow lint infra serve bench constraints
 
@@ -8,10 +9,10 @@ demo: .venv/run
 	$(BIN)/lowcount demo
 
 test: .venv/test
-	$(BIN)/pytest -m "not slow"
+	$(PYTEST) -n auto -m "not slow"
 
 test-slow: .venv/test
-	$(BIN)/pytest -m slow
+	$(PYTEST) -n auto -m slow
 
 lint: .venv/lint
 	$(BIN)/ruff check .

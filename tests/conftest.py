@@ -1,23 +1,65 @@
+import gc
 import os
 import tempfile
 import uuid
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
-from tests import services
+from lowcount.core.base.threads import cores
+from tests import services, sharing
+from tests.progress import Progress
 
 ROOT = Path(__file__).parent.parent
 
 # Set before Prefect or botocore is imported: no test may reach the user's own servers or keys.
-_HOME = tempfile.TemporaryDirectory(prefix="lowcount-tests-")
+_ENDING = ExitStack()
+_HOME = Path(_ENDING.enter_context(tempfile.TemporaryDirectory(prefix="lowcount-tests-")))
 for name in [name for name in os.environ if name.startswith(("AWS_", "PREFECT_", "FSSPEC_"))]:
     del os.environ[name]
-os.environ |= services.environment(Path(_HOME.name))
+os.environ |= services.environment(_HOME)
+
+_SHARED = pytest.StashKey[dict]()  # what the first process tells its workers
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):
+        config.stash[_SHARED] = shared = config.workerinput["shared"]
+        os.environ["AWS_ENDPOINT_URL"] = shared["s3"]
+        sharing.compile_each_kernel_once(Path(shared["folder"]))
+        return
+    config.stash[_SHARED] = {
+        "host": _ENDING.enter_context(sharing.hosting(_HOME)),
+        "s3": os.environ["AWS_ENDPOINT_URL"],
+        "folder": str(_HOME),
+    }
+    if config.getoption("numprocesses") and config.get_verbosity() <= 0:
+        config.pluginmanager.register(Progress(config))
+
+
+def pytest_configure_node(node):
+    node.workerinput["shared"] = node.config.stash[_SHARED]
+
+
+def pytest_xdist_auto_num_workers():
+    """One for each core that the machine's limits allow, unless the environment says."""
+    return None if "PYTEST_XDIST_AUTO_NUM_WORKERS" in os.environ else min(cores(), 8)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imports make millions of objects that all stay, and that no collection need visit."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_unconfigure():
-    _HOME.cleanup()
+    _ENDING.close()
 
 
 @pytest.fixture(scope="session")
@@ -30,9 +72,8 @@ def public_data():
 
 
 @pytest.fixture(scope="session")
-def s3_server(tmp_path_factory):
-    with services.seaweedfs(tmp_path_factory.mktemp("s3")):
-        yield os.environ["AWS_ENDPOINT_URL"]
+def s3_server(pytestconfig):
+    return sharing.server(pytestconfig.stash[_SHARED]["host"], "s3")
 
 
 @pytest.fixture
@@ -59,9 +100,9 @@ def place(request, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def prefect_server(tmp_path_factory):
-    with services.prefect_server(tmp_path_factory.mktemp("prefect")) as url:
-        yield url
+def prefect_server(pytestconfig):
+    """The URL of a server that other tests use at the same time."""
+    return sharing.server(pytestconfig.stash[_SHARED]["host"], "prefect")
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import http.client
 import http.server
 import json
 import os
+import random
 import select
 import signal
 import socket
@@ -15,7 +16,7 @@ import time
 import urllib.error
 import urllib.parse
 import urllib.request
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -25,12 +26,18 @@ BUCKET = "lowcount-tests"
 KEY, SECRET = "test-access-key", "test-secret-key-0123456789"
 
 
+# Below the ports that the system hands out, so that no connection takes one before its server does.
+_PORTS = range(10_000, 32_000)
+
+
 def free_ports(number):
-    with ExitStack() as stack:
-        sockets = [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(number)
-        ]
-        return [each.getsockname()[1] for each in sockets]
+    found = []
+    for port in random.SystemRandom().sample(_PORTS, 200):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            found.append(port)
+        if len(found) == number:
+            return found
+    raise OSError("no free port on loopback")
 
 
 def environment(home):

@@ -77,19 +77,20 @@ def test_bad_input_fails_the_flow_without_a_retry(prefect_api, tmp_path, caplog)
 
 
 def test_a_signed_url_reaches_no_store_log_or_parameter(prefect_api, tmp_path):
-    cube_file(tmp_path / "in.fits")
+    cube_file(tmp_path / "signed.fits")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever).start()
         url = f"http://127.0.0.1:{server.server_port}/%s?Signature=hunter2"
         runs = [
-            lowcount("denoise", url % "in.fits", tmp_path / name, *QUICK_FLAGS, *more)
+            lowcount("denoise", url % "signed.fits", tmp_path / name, *QUICK_FLAGS, *more)
             for name, more in (("good", ()), ("bad", ("--exposure", url % "none.fits")))
         ]
         server.shutdown()
     assert [done.returncode for done in runs] == [0, 2]
-    flow_runs = call_api(f"{prefect_api}/flow_runs/filter", {"sort": "START_TIME_DESC", "limit": 2})
-    assert all(each["parameters"]["source"].endswith("/in.fits") for each in flow_runs)
+    named = {"flow_runs": {"name": {"like_": "signed.fits"}}}
+    flow_runs = call_api(f"{prefect_api}/flow_runs/filter", named)
+    assert [each["parameters"]["source"][-12:] for each in flow_runs] == ["/signed.fits"] * 2
     logs = [of_run(prefect_api, "logs", each["id"]) for each in flow_runs]
     assert all(logs)
     stored = [file.read_bytes() for file in (tmp_path / "good").rglob("*.json")]
