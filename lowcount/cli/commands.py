@@ -145,6 +145,12 @@ def reproduce(result: str, output: str, direct: bool, **flags: Any) -> int:
     return int(not comparison.matches)
 
 
+def warmup() -> None:
+    from lowcount.core.api.warmup import compile_all
+
+    print(compile_all())
+
+
 def _settings(flags: dict[str, Any], subject: str) -> Settings:
     config = flags.pop("config", None)
     options = dict(map(parse_assignment, flags.pop("set", ())))

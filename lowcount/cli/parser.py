@@ -222,4 +222,5 @@ _COMMANDS: dict[str, tuple[str, Callable[[Parser], None]]] = {
     "report": ("Write a result as one self-contained HTML page", _converter("OUT.html")),
     "verify": ("Check every stored chunk of a result against its checksum", _verify),
     "reproduce": ("Run a result again from its provenance and compare the numbers", _reproduce),
+    "warmup": ("Compile every kernel now, so that no later run has to", lambda parser: None),
 }
