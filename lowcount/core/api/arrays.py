@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from lowcount.core.api.given import as_cubes, counts_of, is_labelled
 from lowcount.core.api.spheres import GivenCells
 from lowcount.core.base.progress import display, tracked
-from lowcount.core.base.threads import in_threads
+from lowcount.core.base.workers import in_workers
 from lowcount.core.methods.observation import Floats
 from lowcount.core.readers.opening import open_arrays
 from lowcount.core.readers.source import Source
@@ -18,6 +18,7 @@ from lowcount.core.run.slabs import layer_chunks, slabs, take_census
 from lowcount.core.tiling.background import warnings_of
 from lowcount.core.tiling.plan import Block, Box
 from lowcount.core.tiling.recipe import Recipe
+from lowcount.core.tiling.sharpness import psf_warnings
 from lowcount.core.tiling.tiles import Maps, TileJob, method_of, plan_for, stitch
 
 if TYPE_CHECKING:
@@ -125,7 +126,10 @@ def denoise(
 
 def _intensity(source: Source, recipe: Recipe, execution: Execution) -> Floats:
     description, shape = source.description, source.description.shape
-    plan = plan_for(recipe, shape, execution.block_channels, sphere=bool(description.sphere))
+    if source.psf is not None:
+        recipe.require_takes_psf("denoise")
+    depth, on_sphere = execution.block_channels, bool(description.sphere)
+    plan = plan_for(recipe, shape, depth, sphere=on_sphere, psf=source.psf)
     census, _ = take_census(source, layer_chunks(description, recipe), recipe)
     for warning in warnings_of(recipe, census):
         warnings.warn(warning, stacklevel=3)
@@ -139,19 +143,23 @@ def _intensity(source: Source, recipe: Recipe, execution: Execution) -> Floats:
     def read(channels: range, box: Box) -> dict[str, NDArray[Any]]:
         return {name: box.gather(array.__getitem__, channels) for name, array in layers.items()}
 
-    jobs = [TileJob.of(recipe, plan, tile, read, census) for tile in plan.tiles]
+    jobs = [TileJob.of(recipe, plan, tile, read, census, source.psf) for tile in plan.tiles]
     prepared = list(
-        tracked("Preparing", len(jobs), in_threads(TileJob.prepare, jobs, execution.workers))
+        tracked("Preparing", len(jobs), in_workers(TileJob.prepare, jobs, execution.workers))
     )
+
+    notes = [shared.notes for shared in prepared]
 
     def piece(block: Block) -> Maps:
         tile = block.tile
-        return jobs[tile].estimate(block.channels, prepared[tile], plan.piece(tile))[0]
+        maps, by_channel = jobs[tile].estimate(block.channels, prepared[tile], plan.piece(tile))
+        notes.extend(by_channel.values())
+        return {"intensity": maps["intensity"]}
 
     # With the tiles of a run of channels next to each other, only their pieces are held.
     blocks = sorted(plan.blocks, key=lambda block: block.start)
     pieces: list[Maps] = []
-    work = tracked("Denoising", len(blocks), in_threads(piece, blocks, execution.workers))
+    work = tracked("Denoising", len(blocks), in_workers(piece, blocks, execution.workers))
     for block, maps in zip(blocks, work, strict=True):
         pieces.append(maps)
         if len(pieces) == len(plan.tiles):
@@ -161,4 +169,6 @@ def _intensity(source: Source, recipe: Recipe, execution: Execution) -> Floats:
                 spans = zip((block.start, *corner), values.shape, strict=True)
                 intensity[tuple(slice(at, at + size) for at, size in spans)] = values
             pieces.clear()
+    for warning in psf_warnings(notes):
+        warnings.warn(warning, stacklevel=3)
     return intensity

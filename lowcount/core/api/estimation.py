@@ -21,7 +21,7 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Place
 from lowcount.core.base.progress import display, tracked
 from lowcount.core.base.storage import Storage
-from lowcount.core.base.threads import in_threads
+from lowcount.core.base.workers import in_workers
 from lowcount.core.methods import get_method
 from lowcount.core.readers.grid.sphere import CELL_IDS, sphere_of
 from lowcount.core.readers.opening import open_arrays
@@ -149,7 +149,7 @@ def _run(request: Request, source: Source, objects: Objects) -> None:
     run = Run(objects.place, claim.id, digest)
     ingest(source, Workspace(run))
     for stage in stages(claim):
-        work = in_threads(partial(perform, run), stage.steps, request.execution.workers)
+        work = in_workers(partial(perform, run), stage.steps, request.execution.workers)
         list(tracked(stage.title, len(stage.steps), work))
     assemble(run, None)
 

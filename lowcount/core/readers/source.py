@@ -12,13 +12,16 @@ from lowcount.core.readers.grid.sphere import CELL, CELL_IDS, Sphere
 if TYPE_CHECKING:
     from lowcount.core.readers.grid.raster import Raster
 
+PSF_PLANE = ("psf_y", "psf_x")
+"""The dimensions of a kernel that lowcount has fitted to the counts beside it."""
+
 
 @dataclass(frozen=True)
 class Input:
     """A file that was read, for the provenance."""
 
     role: str
-    """The argument that named it: counts, exposure, background, mask or like."""
+    """The argument that named it: counts, exposure, background, mask, exclude, like or psf."""
     location: str
     """Absolute, and without secrets."""
     sha256: str
@@ -48,6 +51,8 @@ class Description:
     """Of a stack: its options, and each input with its weight."""
     sphere: Sphere | None = None
     """The grid, if it is HEALPix."""
+    psf: Mapping[str, Any] = field(default_factory=dict)
+    """Where there is a PSF: what was given, and what was done to it."""
 
     @property
     def dimensions(self) -> tuple[str, ...]:
@@ -87,3 +92,5 @@ class Source:
     also marks the counts' blank pixels, which read as 0, and those where a map is not finite."""
     rasters: "Mapping[str, Raster]" = field(default_factory=dict)
     """The counts and maps as their files hold them, by role."""
+    psf: NDArray[np.float32] | None = None
+    """`(channel or 1, y, x)` kernels on the pixels of the counts, as a method takes them."""

@@ -19,6 +19,7 @@ from lowcount.core.store.layout import dataset_attributes, variable_attributes
 from lowcount.core.store.seal import TRANSFERS, seal
 from lowcount.core.tiling import validation
 from lowcount.core.tiling.background import warnings_of
+from lowcount.core.tiling.sharpness import psf_warnings
 
 Columns = dict[str, NDArray[np.float64]]
 
@@ -120,6 +121,9 @@ def _findings(
         columns["background_scale"] = np.array(scales)
         findings["background_fit"] = {"lowest": min(scales), "median": float(np.median(scales))}
     findings["warnings"] = warnings_of(workspace.recipe, workspace.claim.census)
+    findings["warnings"] += psf_warnings(
+        notes for tile in choices for notes in (tile["shared"], *tile["channels"].values())
+    )
     if held_out := total("heldout"):
         by_channel, overall = validation.statistics(held_out)
         columns |= by_channel

@@ -19,9 +19,9 @@ from lowcount.core.run.spool import spooled
 from lowcount.core.run.workspace import Workspace
 from lowcount.core.store.arrays import Checksums, Metadata, array_metadata
 from lowcount.core.store.claim import Claim
-from lowcount.core.store.layout import format_of, variable_attributes
+from lowcount.core.store.layout import format_of, stored_psf, variable_attributes
 from lowcount.core.tiling.plan import Plan
-from lowcount.core.tiling.tiles import method_of, plan_for
+from lowcount.core.tiling.tiles import DECONVOLVED, method_of, plan_for
 
 INGEST = "ingest"
 
@@ -46,8 +46,10 @@ def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
     if recipe:
         if recipe.fill and description.sphere:
             raise InputError(f"{place}: fill does not work on HEALPix; leave it out")
+        if source.psf is not None:
+            recipe.require_takes_psf(place)
         depth = request.execution.block_channels
-        plan = plan_for(recipe, shape, depth, sphere=bool(description.sphere))
+        plan = plan_for(recipe, shape, depth, sphere=bool(description.sphere), psf=source.psf)
     census, counts_type = take_census(source, chunks, recipe)
     if not census.exposure_total:
         raise InputError(f"{place}: no pixel was observed: all are blank, masked or unexposed")
@@ -66,10 +68,16 @@ def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
         )
         for name, layer in source.layers.items()
     }
+    if source.psf is not None:
+        dimensions, psf = stored_psf(source.psf, shape[0])
+        attributes = variable_attributes("psf", description)
+        arrays["psf"] = array_metadata(psf.shape, psf.shape, psf.dtype, dimensions, attributes)
     if recipe:
         method, options = method_of(recipe)
         maps = ["intensity", *method.maps(options)]
         maps += ["flux"] * ("exposure" in arrays or recipe.fill) + ["error"] * bool(recipe.errors)
+        if source.psf is not None:
+            maps += [DECONVOLVED] + [f"{DECONVOLVED}_error"] * bool(recipe.errors)
         arrays |= {name: metadata(name, np.float32, plan.chunks) for name in maps}
     read = request.read.model_dump(mode="json")
     read |= {name: place.other(read[name]).record for name in FILE_OPTIONS if read[name]}
@@ -116,4 +124,7 @@ def ingest(source: Source, workspace: Workspace) -> None:
             corner = (channel, row * values.shape[2]) if description.sphere else (channel, row, 0)
             stored = values.reshape(description.in_dataset(values.shape[shared:]))
             checksums |= array.write(corner[shared:], stored)
+    if source.psf is not None:
+        psf = stored_psf(source.psf, description.shape[0])[1]
+        checksums |= workspace.array("psf").write((0,) * psf.ndim, psf)
     workspace.sign(INGEST, {"chunks": checksums})

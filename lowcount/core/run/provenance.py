@@ -61,6 +61,7 @@ def record(claim: Claim, flow_run_id: str | None, findings: dict[str, Any]) -> d
         **(fields["recipe"] or {}),
         "decisions": list(claim.description.decisions),
         **({"stack": fields["description"]["stack"]} if claim.description.stack else {}),
+        **({"psf": fields["description"]["psf"]} if claim.description.psf else {}),
         "left_out": left_out(claim),
         "flow_run_id": flow_run_id,
         "finished": finished,

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -18,9 +19,9 @@ from lowcount.core.run.workspace import Run, Workspace
 from lowcount.core.store.arrays import Checksums
 from lowcount.core.store.claim import Claim
 from lowcount.core.store.seal import TRANSFERS
-from lowcount.core.tiling.plan import Block
+from lowcount.core.tiling.plan import Block, Box
 from lowcount.core.tiling.resampling import resampled
-from lowcount.core.tiling.tiles import Maps, TileJob, stitch
+from lowcount.core.tiling.tiles import DECONVOLVED, Maps, TileJob, stitch
 from lowcount.core.tiling.validation import Validation
 
 Receipt = dict[str, Any]
@@ -122,7 +123,7 @@ def _denoise(workspace: Workspace, step: Step) -> Receipt:
     prepared = _kept_for_tile(workspace, "prepare", step)
     maps, notes = _job(workspace, step).estimate(block.channels, prepared, plan.piece(block.tile))
     if len(plan.tiles) == 1:
-        return _store_result(workspace, block, maps) | {"notes": notes}
+        return _store_result(workspace, step, maps) | {"notes": notes}
     workspace.keep(step.name, Prepared(maps))
     return {"notes": notes}
 
@@ -131,15 +132,19 @@ def _stitch(workspace: Workspace, step: Step) -> Receipt:
     def piece(tile: int) -> Maps:
         return dict(workspace.kept(Step("denoise", replace(step.block, tile=tile)).name).arrays)
 
-    return _store_result(workspace, step.block, stitch(workspace.plan, step.block.tile, piece))
+    return _store_result(workspace, step, stitch(workspace.plan, step.block.tile, piece))
 
 
-def _store_result(workspace: Workspace, block: Block, maps: Maps) -> Receipt:
-    census = workspace.claim.census
+def _store_result(workspace: Workspace, step: Step, maps: Maps) -> Receipt:
+    block, census = step.block, workspace.claim.census
     layers = workspace.read_layers(block.channels, workspace.plan.core(block.tile))
     observation = census.observe(layers, block.channels)
     if "flux" in workspace.claim.arrays and not workspace.recipe.fill:
         maps = maps | {"flux": census.flux(maps["intensity"], observation)}
+    if DECONVOLVED in maps:
+        maps = maps | {DECONVOLVED: census.as_flux(maps[DECONVOLVED], observation)}
+        if workspace.recipe.fill:  # a chunk is written once, so it waits for its holes to be filled
+            workspace.keep(step.name, Prepared({DECONVOLVED: maps.pop(DECONVOLVED)}))
     exact = layers["counts"]  # float32 would round above 2²⁴
     if observation.exposure is not None:
         exact = np.where(observation.exposure > 0, exact, 0)
@@ -156,8 +161,23 @@ def _fill(workspace: Workspace, step: Step) -> Receipt:
     census, channels = workspace.claim.census, step.block.channels
     core, around = (workspace.plan.box(step.block.tile, margin) for margin in (0, MARGIN))
     observation = census.observe(workspace.read_layers(channels, around), channels)
-    flux = filled(census.flux(workspace.read("intensity", channels, around), observation))
-    return {"chunks": _write(workspace, step.block, {"flux": flux[(..., *core.index(around))]})}
+    maps = {"flux": census.flux(workspace.read("intensity", channels, around), observation)}
+    if DECONVOLVED in workspace.claim.arrays:
+        maps[DECONVOLVED] = _unfilled_sky(workspace, step.block, around)
+    maps = {name: filled(values)[(..., *core.index(around))] for name, values in maps.items()}
+    return {"chunks": _write(workspace, step.block, maps)}
+
+
+def _unfilled_sky(workspace: Workspace, block: Block, box: Box) -> Floats:
+    """The deconvolved sky within `box`, from what `_store_result` kept of each tile."""
+    plan = workspace.plan
+    kind = "denoise" if len(plan.tiles) == 1 else "stitch"
+    sky = np.empty((len(block.channels), *box.shape), np.float32)
+    for tile in plan.tiles:
+        if all((common := plan.core(tile).overlap(box)).shape):
+            kept = workspace.kept(Step(kind, replace(block, tile=tile)).name).arrays[DECONVOLVED]
+            sky[(..., *common.index(box))] = kept[(..., *common.index(plan.core(tile)))]
+    return sky
 
 
 def _prepare_validation(workspace: Workspace, step: Step) -> Receipt:
@@ -180,26 +200,43 @@ def _prepare_resample(workspace: Workspace, step: Step) -> Receipt:
 
 def _resample(workspace: Workspace, step: Step) -> Receipt:
     channels, core = step.block.channels, workspace.plan.core(step.block.tile)
-    intensity = workspace.read("intensity", channels, core)
-    squares = np.zeros_like(intensity)
+    census, names = workspace.claim.census, _errors_of(workspace)
+    result = {name: workspace.read(name, channels, core) for name in names}
+    # A flux per cm² s can be too small for float32 to hold its square.
+    types = {"intensity": np.float32, DECONVOLVED: np.float64}
+    squares = {error: np.zeros_like(result[name], types[name]) for name, error in names.items()}
     for index in range(step.index, workspace.recipe.errors, RESAMPLE_GROUPS):
         prepared = _kept_for_tile(workspace, "prepare-resample", step, index)
         maps, _ = _resampled(workspace, step, index).estimate(channels, prepared, core)
-        squares += (maps["intensity"] - intensity) ** 2
-    workspace.keep(step.name, Prepared({"squares": squares}))
+        if DECONVOLVED in maps:
+            observation = census.observe(workspace.read_layers(channels, core), channels)
+            maps[DECONVOLVED] = census.as_flux(maps[DECONVOLVED], observation)
+        for name, error in names.items():
+            squares[error] += np.square(maps[name] - result[name], dtype=types[name])
+    workspace.keep(step.name, Prepared(squares))
     return {}
 
 
 def _error(workspace: Workspace, step: Step) -> Receipt:
     resamples = workspace.recipe.errors
     groups = (Step("resample", step.block, i) for i in range(min(resamples, RESAMPLE_GROUPS)))
-    squares = sum(workspace.kept(group.name).arrays["squares"] for group in groups)
-    return {"chunks": _write(workspace, step.block, {"error": np.sqrt(squares / resamples)})}
+    squares: dict[str, Any] = defaultdict(int)
+    for group in groups:
+        for name, values in workspace.kept(group.name).arrays.items():
+            squares[name] += values
+    errors = {name: np.sqrt(total / resamples) for name, total in squares.items()}
+    return {"chunks": _write(workspace, step.block, errors)}
+
+
+def _errors_of(workspace: Workspace) -> dict[str, str]:
+    """The maps that are resampled, and the names of their errors."""
+    names = {"intensity": "error", DECONVOLVED: f"{DECONVOLVED}_error"}
+    return {name: error for name, error in names.items() if error in workspace.claim.arrays}
 
 
 def _job(workspace: Workspace, step: Step) -> TileJob:
-    recipe, census = workspace.recipe, workspace.claim.census
-    return TileJob.of(recipe, workspace.plan, step.block.tile, workspace.read_layers, census)
+    recipe, census, psf = workspace.recipe, workspace.claim.census, workspace.read_psf()
+    return TileJob.of(recipe, workspace.plan, step.block.tile, workspace.read_layers, census, psf)
 
 
 def _validation(workspace: Workspace, step: Step) -> Validation:

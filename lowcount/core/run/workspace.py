@@ -104,6 +104,12 @@ class Workspace:
         present = (name for name in LAYERS if name in self.claim.arrays)
         return {name: self.read(name, channels, box) for name in present}
 
+    def read_psf(self) -> NDArray[np.float32] | None:
+        if "psf" not in self.claim.arrays:
+            return None
+        kernels = self.array("psf").read((slice(None),) * 3)
+        return kernels.reshape(-1, *kernels.shape[-2:])
+
     def done(self) -> set[str]:
         """The names of the steps that have a receipt."""
         keys = self.objects.list_keys(f"{self._folder}/receipts")

@@ -3,7 +3,9 @@
 import json
 from typing import Any
 
-from lowcount.core.readers.source import Description
+from numpy.typing import NDArray
+
+from lowcount.core.readers.source import PSF_PLANE, Description
 
 DIMENSIONS = ("channel", "y", "x")
 LAYERS = ("counts", "exposure", "background", "mask")
@@ -15,6 +17,9 @@ _MAPS = {
     "error": ("resampling error of the expected counts", "count"),
     "exposure": ("exposure", None),
     "flux": ("expected counts above the scaled background, per exposure", None),
+    "deconvolved": ("the sky before the PSF blurs it, per exposure", None),
+    "deconvolved_error": ("resampling error of the deconvolved sky, per exposure", None),
+    "psf": ("share of a point's light in each pixel", None),
     "mask": ("true where observed", None),
     "significance": ("significance in standard deviations", None),
 }
@@ -40,11 +45,16 @@ def variable_attributes(name: str, description: Description) -> dict[str, Any]:
     long_name, units = (_MAPS | DIAGNOSTICS)[name]
     if name == "exposure":
         units = description.exposure_unit
-    elif name == "flux":
+    elif name in ("flux", "deconvolved", "deconvolved_error"):
         # An exposure of unknown unit is taken as a pure number, and the attribute says so.
         units = f"count / ({description.exposure_unit})" if description.exposure_unit else "count"
         long_name += "" if description.exposure_unit else " as given, which has no unit"
     return {"long_name": long_name} | ({"units": units} if units else {})
+
+
+def stored_psf(psf: NDArray[Any], channels: int) -> tuple[tuple[str, ...], NDArray[Any]]:
+    """The dimensions and values of the variable. Like a map, one for all has no channels."""
+    return (("channel", *PSF_PLANE), psf) if len(psf) == channels else (PSF_PLANE, psf[0])
 
 
 def dataset_attributes(description: Description) -> dict[str, Any]:

@@ -49,3 +49,8 @@ class Census:
             source = np.maximum(intensity - observation.background, 0)
         flux = np.full(intensity.shape, np.nan, np.float32)
         return np.divide(source, exposure, out=flux, where=exposure > 0, casting="same_kind")
+
+    def as_flux(self, sky: Floats, observation: Observation) -> Floats:
+        """A method's counts at an exposure of 1 in the unit of `flux`, and missing where it is."""
+        flux = sky / np.float32(self.exposure_peak or 1)
+        return np.where(observation.exposure_or_ones() > 0, flux, np.float32(np.nan))

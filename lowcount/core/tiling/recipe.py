@@ -39,6 +39,12 @@ class Recipe(Options):
         method = get_method(self.method)
         return method.takes_counts(method.options.parse(self.options, self.method))
 
+    def require_takes_psf(self, owner: object) -> None:
+        if not get_method(self.method).takes_psf:
+            raise InputError(
+                f"{owner}: the method {self.method} cannot use a PSF; use auto, or set psf to none"
+            )
+
     def resolved(self) -> Self:
         """This recipe with the method's options checked and every default written out."""
         method = get_method(self.method)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.tiling.tiles import RESAMPLE, TileJob
 
 _DRAW, _METHOD = range(2)
@@ -20,4 +20,4 @@ def resampled(job: TileJob, intensity: Callable[[int, int], Floats], index: int)
         draws = [seed.child(_DRAW, channel).rng().poisson(plane) for channel, plane in planes]
         return replace(job.cube.read(start, stop), counts=np.array(draws, np.float32))
 
-    return replace(job, cube=Cube(job.cube.shape, read), seed=seed.child(_METHOD))
+    return replace(job, cube=replace(job.cube, read=read), seed=seed.child(_METHOD))

@@ -15,7 +15,7 @@ def with_latest(cube: Cube) -> Cube:
     """The same cube, which keeps the slab that was read last if that is no larger than usual."""
     latest = lru_cache(maxsize=1)(cube.read)
     most = SLAB_VOXELS // (cube.shape[1] * cube.shape[2])
-    return Cube(cube.shape, lambda a, b: (latest if b - a <= most else cube.read)(a, b))
+    return replace(cube, read=lambda a, b: (latest if b - a <= most else cube.read)(a, b))
 
 
 def cached(cube: Cube) -> Cube:
@@ -39,4 +39,4 @@ def cached(cube: Cube) -> Cube:
             room -= sum(array.nbytes for array in arrays if array is not None)
         return slab
 
-    return Cube(cube.shape, read)
+    return replace(cube, read=read)

@@ -27,6 +27,7 @@ ReadLayers = Callable[[range, Box], Mapping[str, NDArray[Any]]]
 # The branches of a tile's random streams.
 PREPARE, DENOISE, VALIDATE, RESAMPLE = range(4)
 EMPTY = {"skipped": "no counts"}
+DECONVOLVED = "deconvolved"
 
 
 def method_of(recipe: Recipe) -> tuple[Method[Any], Options]:
@@ -35,13 +36,18 @@ def method_of(recipe: Recipe) -> tuple[Method[Any], Options]:
 
 
 def plan_for(
-    recipe: Recipe, shape: tuple[int, int, int], block_channels: int | None, *, sphere: bool = False
+    recipe: Recipe,
+    shape: tuple[int, int, int],
+    block_channels: int | None,
+    *,
+    sphere: bool = False,
+    psf: Floats | None = None,
 ) -> Plan:
     method, options = method_of(recipe)
     return (SpherePlan if sphere else Plan).make(
         shape,
         tile=recipe.tile,
-        halo=method.halo(options),
+        halo=method.halo(options) + (0 if psf is None else max(psf.shape[1:]) // 2),
         least_block=method.least_block(options, shape),
         block_channels=block_channels,
     )
@@ -59,7 +65,13 @@ class TileJob:
 
     @classmethod
     def of(
-        cls, recipe: Recipe, plan: Plan, tile: int, read: ReadLayers, census: Census
+        cls,
+        recipe: Recipe,
+        plan: Plan,
+        tile: int,
+        read: ReadLayers,
+        census: Census,
+        psf: Floats | None = None,
     ) -> "TileJob":
         window = plan.window(tile)
 
@@ -69,7 +81,7 @@ class TileJob:
                 layers = {**layers, "mask": layers.get("mask", True) & present}
             return census.observe(layers, range(start, stop))
 
-        cube = Cube((plan.shape[0], *window.shape), observe)
+        cube = Cube((plan.shape[0], *window.shape), observe, psf)
         return cls(*method_of(recipe), cube, window, Seed(recipe.seed, (tile,)))
 
     def prepare(self) -> Prepared:
@@ -86,7 +98,8 @@ class TileJob:
         """The intensity and the method's further maps within `box`, and the method's notes."""
         if prepared.notes == EMPTY:
             background = self.cube.read(channels.start, channels.stop).background_or_zeros()
-            maps = {name: np.zeros_like(background) for name in self.method.maps(self.options)}
+            names = [*self.method.maps(self.options), *[DECONVOLVED] * (self.cube.psf is not None)]
+            maps = {name: np.zeros_like(background) for name in names}
             maps["intensity"] = background
             notes: Mapping[str, Any] = {}
         else:
@@ -94,7 +107,7 @@ class TileJob:
             with serial_blas():
                 estimate = self.method.denoise(cube, channels, prepared, self.options, seed)
             maps, notes = {"intensity": estimate.intensity, **estimate.maps}, estimate.notes
-        if not np.isfinite(maps["intensity"]).all():
+        if not all(np.isfinite(maps[n]).all() for n in ("intensity", DECONVOLVED) if n in maps):
             raise ProcessingError(
                 f"the estimate of channels {channels.start} to {channels.stop - 1} is not finite"
             )
