@@ -1,5 +1,7 @@
 """Holding photons out of a fit, and scoring its prediction of them."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,7 +24,7 @@ def thinned(cube: Cube, seed: Seed) -> Cube:
         background = None if slab.background is None else slab.background * np.float32(KEPT)
         return Observation(counts, slab.exposure, background)
 
-    return Cube(cube.shape, read)
+    return replace(cube, read=read)
 
 
 def gains(counts: Floats, predicted: Floats, flat: Floats) -> NDArray[np.float64]:

@@ -1,5 +1,7 @@
 """The method that needs no tuning: fitted sources over a diffuse sky, shared across channels."""
 
+from importlib import import_module
+from types import ModuleType
 from typing import Literal
 
 from lowcount.core.base.options import Options
@@ -22,16 +24,25 @@ class AutoOptions(Options):
 
 def _prepare(cube: Cube, options: AutoOptions, seed: Seed) -> Prepared:
     shares = cube.shape[0] > 1 and options.channels == "shared"
+    if shares and cube.psf is not None:
+        return _deconvolution().prepare(cube, seed)
     return prepare_cube(cube, seed) if shares else Prepared()
 
 
 def _denoise(
     cube: Cube, channels: range, prepared: Prepared, options: AutoOptions, seed: Seed
 ) -> Estimate:
+    if cube.psf is not None:
+        return _deconvolution().deconvolve(cube, channels, prepared, seed)
     if prepared.arrays:
         return denoise_channels(cube, channels, prepared)
     alone = each_channel(lambda image, prepared, options, seed: denoise_image(image, seed))
     return alone(cube, channels, prepared, options, seed)
+
+
+def _deconvolution() -> ModuleType:
+    """It builds on this package, and its transforms are slow to import."""
+    return import_module("lowcount.core.methods.deconvolution")
 
 
 AUTO = Method(
@@ -42,4 +53,5 @@ AUTO = Method(
     halo=lambda options: HALO,
     least_block=lambda options, shape: LEAST_BLOCK if options.channels == "shared" else 1,
     references=REFERENCES,
+    takes_psf=True,
 )

@@ -4,7 +4,7 @@ import numpy as np
 
 from lowcount.core.methods.auto.cube.line_flux import fit_line
 from lowcount.core.methods.auto.cube.lines import Line, find_lines, hidden
-from lowcount.core.methods.auto.cube.shared import Shared, fit_shared
+from lowcount.core.methods.auto.cube.shared import PLAIN, Optics, Shared, fit_shared
 from lowcount.core.methods.auto.cube.spectrum import field_spectrum
 from lowcount.core.methods.auto.evidence import TINY, chance_power, contradicts
 from lowcount.core.methods.auto.image import denoise_image
@@ -21,7 +21,7 @@ FLOOR = 1e-3  # of the mean flux, since a ratio cannot raise 0
 OWN_SIGMAS = (0, 1, 2, 4, 8, 2, 1, 0)  # pixels. A flash is taken up before it can spread.
 
 
-def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
+def prepare_cube(cube: Cube, seed: Seed, optics: Optics = PLAIN) -> Prepared:
     """The arrays of the shared model, or none if the channels are better denoised one by one."""
     with stage("lines"):
         spectrum = field_spectrum(cube)
@@ -31,11 +31,11 @@ def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
     with stage("trial"):
         if spectrum.max() > SPARSE and _unrelated(rest, spectrum, seed.child(0)):
             return Prepared(notes={"channels": "independent"})
-    shared, notes = fit_shared(rest, spectrum, seed.child(1))
+    shared, notes = fit_shared(rest, spectrum, seed.child(1), optics)
     arrays, notes["lines"] = shared._asdict(), []
     for index, line in enumerate(lines):
         with stage("lines"):
-            shape, factors = fit_line(cube, line, shared.fluxes(rest, line.channels), seed)
+            shape, factors = fit_line(cube, line, shared.fluxes(rest, line.channels, optics), seed)
         arrays |= {f"region {index}": line.region, f"shape {index}": shape}
         found = {"channels": list(line.channels), "pixels": int(line.region.sum())}
         notes["lines"].append(found | {"factors": factors.tolist()})
@@ -43,7 +43,9 @@ def prepare_cube(cube: Cube, seed: Seed) -> Prepared:
 
 
 @stage("channels")
-def denoise_channels(cube: Cube, channels: range, prepared: Prepared) -> Estimate:
+def denoise_channels(
+    cube: Cube, channels: range, prepared: Prepared, optics: Optics = PLAIN
+) -> Estimate:
     arrays, lines, added = prepared.arrays, [], dict[int, tuple[int, float]]()
     for index, found in enumerate(prepared.notes["lines"]):
         members = found["channels"]
@@ -51,7 +53,7 @@ def denoise_channels(cube: Cube, channels: range, prepared: Prepared) -> Estimat
         added |= {c: (index, factor) for c, factor in zip(members, found["factors"], strict=True)}
     shared = Shared(*(arrays[name] for name in Shared._fields))
     intensity = np.zeros((len(channels), *cube.shape[1:]), np.float32)
-    for channel, image, flux in shared.fluxes(hidden(cube, lines), channels):
+    for channel, image, flux in shared.fluxes(hidden(cube, lines), channels, optics):
         if channel in added:
             image, (index, factor) = cube.read(channel, channel + 1)[0], added[channel]
             flux = flux + arrays[f"shape {index}"] * factor

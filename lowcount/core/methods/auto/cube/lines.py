@@ -5,6 +5,7 @@ the region in every other channel.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ def hidden(cube: Cube, lines: list[Line]) -> Cube:
         block = Observation(block.counts, block.exposure_or_ones(), block.background)
         return block.map(lambda array: array * seen)
 
-    return Cube(cube.shape, read) if lines else cube
+    return replace(cube, read=read) if lines else cube
 
 
 def find_lines(cube: Cube, spectrum: Doubles) -> list[Line]:

@@ -1,6 +1,6 @@
 """Counts beside their model, summed over bands of channels and cells of pixels."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from lowcount.core.methods.auto.evidence import TINY
 from lowcount.core.methods.auto.image import denoise_image
 from lowcount.core.methods.bins import bin_sums, enlarged
-from lowcount.core.methods.interface import Seed
+from lowcount.core.methods.interface import Estimate, Seed
 from lowcount.core.methods.observation import SLAB_VOXELS, Cube, Floats, Observation
 
 VOXELS = 5 << 19  # the most in one stack of planes: 32 bands of a full tile in cells of 4 pixels
@@ -43,12 +43,14 @@ class Planes(NamedTuple):
     def times(self, ratio: Floats) -> "Planes":
         return self._replace(source=self.source * ratio)
 
-    def denoised_ratio(self, seed: Seed) -> tuple[Floats, dict[str, Any]]:
+    def denoised_ratio(
+        self, seed: Seed, denoise: Callable[[Observation, Seed], Estimate] = denoise_image
+    ) -> tuple[Floats, dict[str, Any]]:
         """The factor on the source of a single plane, 0 where that is, and the fit's notes."""
         counts, source, background = (plane[0] * (self.source[0] > 0) for plane in self)
         exposure = source / (source.max() or 1)
         maps = None if exposure.min() == 1 else exposure, background if background.any() else None
-        estimate = denoise_image(Observation(counts, *maps), seed)
+        estimate = denoise(Observation(counts, *maps), seed)
         excess = np.maximum(estimate.intensity - background, 0)
         ratio = np.divide(excess, source, out=np.zeros_like(source), where=source > 0)
         return ratio, dict(estimate.notes)

@@ -21,6 +21,21 @@ BANDS = 32
 Fluxes = Iterator[tuple[int, Observation, Floats]]
 
 
+class Optics:
+    """What a PSF would change. Without one, all channels show the same image."""
+
+    def fit(self, total: Planes, spectrum: Doubles, seed: Seed) -> tuple[Floats, dict[str, Any]]:
+        """The image behind the sum of the channels, and the fit's notes."""
+        return total.denoised_ratio(seed)
+
+    def shown(self, image: Floats, channel: int) -> Floats:
+        """That image as one channel shows it."""
+        return image
+
+
+PLAIN = Optics()
+
+
 class Shared(NamedTuple):
     """A model of the flux in every channel. Its fields are stored between the two steps."""
 
@@ -31,31 +46,40 @@ class Shared(NamedTuple):
     colours: Floats
     """A ratio for each band, in cells that are wider than pixels where the plane is large."""
 
-    def fluxes(self, cube: Cube, channels: range) -> Fluxes:
+    def fluxes(self, cube: Cube, channels: range, optics: Optics = PLAIN) -> Fluxes:
         """Each of `channels` with its flux."""
         width, band, plane = cell_width(len(self.colours), cube.shape), -1, self.image
         for channel, observed in images(cube, channels):
             if self.bands[channel] != band:
                 band = self.bands[channel]
                 plane = self.image * enlarge(self.colours[band][None], cube.shape, width)[0]
-            yield channel, observed, plane * np.float32(self.spectrum[channel])
+            yield (
+                channel,
+                observed,
+                optics.shown(plane, channel) * np.float32(self.spectrum[channel]),
+            )
 
 
-def fit_shared(cube: Cube, spectrum: Doubles, seed: Seed) -> tuple[Shared, dict[str, Any]]:
+def fit_shared(
+    cube: Cube, spectrum: Doubles, seed: Seed, optics: Optics = PLAIN
+) -> tuple[Shared, dict[str, Any]]:
     """Denoise the sum of the channels, share it out among them, and colour it."""
     spectrum = spectrum / spectrum.sum()
     total = Planes.summed(1, 1, ((0, image, spectrum[c]) for c, image in images(cube)))
-    image, notes = total.denoised_ratio(seed)
+    image, notes = optics.fit(total, spectrum, seed)
     with stage("colours"):
         weight = total.source_share(image)
-        sums = spectrum_sums(((*part, image) for part in images(cube)), weight)
+        sums = spectrum_sums(((c, a, optics.shown(image, c)) for c, a in images(cube)), weight)
         spectrum = fit_spectrum(*sums)
         # The channels must add up to the image, whatever the background leaves of their totals.
         spectrum *= ((weight * image * total.source).sum() + TINY) / (spectrum @ sums[1] + TINY)
         bands = choose_bands(spectrum)
         depth = int(bands[-1]) + 1
         width = cell_width(depth, cube.shape)
-        parts = ((bands[c], part, image * np.float32(spectrum[c])) for c, part in images(cube))
+        parts = (
+            (bands[c], part, optics.shown(image, c) * np.float32(spectrum[c]))
+            for c, part in images(cube)
+        )
         planes = Planes.summed(depth, width, parts)
         cells = binned(Observation(image), width)
         colours = fit_colours(planes, cells.counts / cells.exposure_or_ones())

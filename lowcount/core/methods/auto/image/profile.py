@@ -23,6 +23,7 @@ LONGEST = np.array([1.5, 1, 1, 0.4, 0.2, 0.2, 0.2])
 USUAL = np.array([0, 0, 0, 0.5, 0, 0, 0.2])
 PRECISION = np.array([0, 0, 0, 1, 60, 60, 40])
 WIDEST_BOX = 30  # pixels, for a source as bright as the sky at its rim. It bounds the work.
+DRAWN = 0.003  # a source's box ends where it has fallen to this share of the sky
 STEPS = 20
 CONVERGED = 0.05  # nats still to gain
 
@@ -42,6 +43,13 @@ class Profile:
     @property
     def width(self) -> float:
         return float(np.exp(self.values[LOG_WIDTH]))
+
+    @property
+    def area(self) -> float:
+        """In pixels, above half of its peak."""
+        stretch, shear, wings = self.values[STRETCH:]
+        half = (2**wings - 1) / wings
+        return float(2 * np.pi * self.width**2 * half / np.sqrt(1 - stretch**2 - shear**2))
 
     def fit(self, box: Box, counts: Floats, exposure: Floats, rest: Floats) -> float:
         """Improve by Fisher scoring. Return the log-likelihood above that of `rest` alone."""
@@ -71,9 +79,12 @@ class Profile:
         q = ((1 + stretch) * dx**2 + (1 - stretch) * dy**2) / 2 + shear * dx * dy
         return np.exp(height - np.log1p(wings * q) / wings)
 
-    def widened(self, factor: float) -> "Profile":
-        """The same flux over `factor` times the width."""
-        return Profile(self.values + np.log(factor) * np.array([-2, 0, 0, 1, 0, 0, 0]))
+    def expected(self, photons: float, sky: Floats) -> tuple[Box, Floats]:
+        """Few photons fix neither place nor width, so the next ones are expected further out."""
+        wider = np.log(np.sqrt(1 + 4 / photons)) * np.array([-2, 0, 0, 1, 0, 0, 0])
+        drawn = Profile(self.values + wider)
+        box = drawn.box(drawn.reach(sky, DRAWN), sky.shape)
+        return box, drawn.draw(box)
 
     def reach(self, sky: Floats, share: float) -> float:
         """The radius at which it has fallen to this `share` of the sky beneath it."""

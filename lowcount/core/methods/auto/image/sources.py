@@ -1,6 +1,6 @@
 """Compact sources: each is fitted by itself, and weighted by the chance that it is real."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,7 +18,16 @@ REAL = 11, 14
 PHOTONS = 3.4, 4  # likewise. However empty the sky, three photons may be one cosmic ray.
 SPARSE, CROWDING = 6, 2  # sources in 256² pixels, and the nats for each e-fold more of them
 RIDGE_COST, MOST_COST = 50, 10  # nats for each e-fold by which the sky is a ridge, and their limit
-FITTED, DRAWN = 0.3, 0.003  # a source's box ends where it has fallen to this share of the sky
+FITTED = 0.3  # a source is fitted out to where it has fallen to this share of the sky
+
+
+class Shape(Protocol):
+    """What a source is taken to look like."""
+
+    def draw(self, box: Box) -> Floats: ...
+
+    def expected(self, photons: float, sky: Floats) -> tuple[Box, Floats]:
+        """Its flux, in the box where that matters beside `sky`."""
 
 
 class Source(NamedTuple):
@@ -26,6 +35,7 @@ class Source(NamedTuple):
     box: Box = (slice(0), slice(0))
     flux: Floats | float = 0
     weight: float = 0
+    shape: Shape | None = None
 
 
 class Sources:
@@ -74,21 +84,22 @@ class Sources:
         sky = skies[min(int(np.searchsorted(SIGMAS, profile.width / 1.2)), len(skies) - 1)]
         box = profile.box(max(5 * profile.width + 3, profile.reach(sky, FITTED)), sky.shape)
         exposure = self.exposure[box]
-        gain = profile.fit(box, self.image.counts[box], exposure, sky[box] + flux[box] * exposure)
+        gain, shape = self.explained(profile, box, sky[box] + flux[box] * exposure)
         # A field has fewer places for a wide source, in proportion to its area.
         gain += 2 * np.log(max(profile.width, 0.5)) + self.odds
         if self.rest is not self.image:  # the first sky still holds some of the source itself
             gain -= self._ridge_cost(profile, sky)
-        photons = (profile.draw(box) * exposure).sum()
+        photons = float((shape.draw(box) * exposure).sum())
         weight = float(ramp(gain, *REAL) * ramp(photons, *PHOTONS))
         if not weight:
             return Source(profile)
-        # Few photons fix neither place nor width, so the next ones are expected further out.
-        drawn = profile.widened(np.sqrt(1 + 4 / photons))
-        box = drawn.box(drawn.reach(sky, DRAWN), sky.shape)
-        source = Source(profile, box, weight * drawn.draw(box), weight)
-        flux[box] += source.flux
-        return source
+        box, own = shape.expected(photons, sky)
+        flux[box] += weight * own
+        return Source(profile, box, weight * own, weight, shape)
+
+    def explained(self, profile: Profile, box: Box, rest: Floats) -> tuple[float, Shape]:
+        """The best shape for what lies above `rest` in `box`, after the nats that it gains."""
+        return profile.fit(box, self.image.counts[box], self.exposure[box], rest), profile
 
     def _ridge_cost(self, profile: Profile, sky: Floats) -> float:
         """The sky is least sure along a ridge or an edge, where noise then looks like knots."""

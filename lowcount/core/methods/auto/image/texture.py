@@ -19,8 +19,8 @@ SPARSE_SIGMAS = (2, 4, 8, 16)
 SPARSE = 0.08, 0.24
 
 
-def textured(image: Observation, sky: Floats, seed: Seed) -> Floats:
-    """The flux by patches wherever the smooth `sky` is not flat, and that sky elsewhere."""
+def textured(image: Observation, sky: Floats, seed: Seed, finest: float = 1) -> Floats:
+    """The flux by patches, in bins down to `finest`, wherever the smooth `sky` is not flat."""
     exposure = image.exposure_or_ones()
     seen = gaussian(exposure, REACH)
 
@@ -37,7 +37,7 @@ def textured(image: Observation, sky: Floats, seed: Seed) -> Floats:
     scales = choose_scales(band.counts.shape, photons, options, poisson=True)
     scales = [scale._replace(compact_sources=False) for scale in scales]
     flux = fit_flux(band, scales, seed.rng()).flux[0]
-    for width in WIDTHS:
+    for width in (width for width in WIDTHS if width >= finest):
         widest, part = width == WIDTHS[0], np.s_[width // 2 :, width // 2 :]
         pilot, flux = flux[part].copy(), refine(image, flux, width, widest=widest).copy()
         if width > 1 and pilot.size:  # bins that lie half a width away err differently

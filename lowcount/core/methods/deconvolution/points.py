@@ -1,0 +1,96 @@
+"""Points seen through the PSF, and their fit by maximum likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowcount.core.methods.auto.evidence import TINY, blur
+from lowcount.core.methods.auto.image.profile import CONVERGED, STEPS, Box
+from lowcount.core.methods.excess import Doubles
+from lowcount.core.methods.observation import Floats
+from lowcount.core.methods.psf import Psf
+
+LONGEST = 1.0  # step: an e-fold in flux, or a width of the PSF
+
+
+@dataclass
+class Points:
+    psf: Psf
+    values: Doubles
+    """A row for each point: the log of its flux, y and x."""
+
+    def fit(self, box: Box, counts: Floats, exposure: Floats, rest: Floats) -> float:
+        """Improve by Fisher scoring. Return the log-likelihood above that of `rest` alone."""
+        best, step, trial = -np.inf, np.zeros_like(self.values), self.values
+        longest = LONGEST * np.array([1, self.psf.width, self.psf.width])
+        for _ in range(STEPS):
+            parts = np.concatenate([self._parts(row, box) for row in trial]) * exposure
+            own = parts[::3].sum(axis=0)
+            gain = np.vdot(counts, np.log1p(own / rest)) - own.sum()
+            if gain > best:
+                best, self.values = gain, trial
+                parts, model = parts.reshape(trial.size, -1), (own + rest).ravel()
+                slopes, information = parts @ (counts.ravel() / model - 1), parts / model @ parts.T
+                step = np.linalg.solve(information + 1e-2 * np.eye(trial.size), slopes)
+                if step @ slopes < 2 * CONVERGED:
+                    break
+                step = step.reshape(-1, 3)
+                step /= max(np.abs(step / longest).max(), 1)
+            else:
+                step /= 3
+            trial = self.values + step
+            # A point that leaves the field would trade ever more flux for ever less of its wings.
+            trial[:, 1:] = np.clip(trial[:, 1:], -longest[1], self.psf.shape + longest[1:] - 1)
+        return float(best)
+
+    def with_another(self, box: Box, counts: Floats, exposure: Floats, rest: Floats) -> "Points":
+        """These, and a point where the counts exceed them most."""
+        model = self.draw(box) * exposure + rest
+        excess, noise = (blur(part, self.psf.width) for part in (counts - model, model))
+        place = np.unravel_index(np.argmax(excess / np.sqrt(noise + TINY)), model.shape)
+        new = self.values[:, 0].max() - 1, box[0].start + place[0], box[1].start + place[1]
+        return Points(self.psf, np.vstack([self.values - [0.3, 0, 0], new]))
+
+    def draw(self, box: Box) -> Floats:
+        return np.sum([self._parts(row, box)[0] for row in self.values], axis=0, dtype=np.float32)
+
+    def expected(self, photons: float, sky: Floats) -> tuple[Box, Floats]:
+        places, reach = self.values[:, 1:], self.psf.radii + 2
+        low = np.maximum(places.min(axis=0) - reach, 0).astype(int)
+        high = np.minimum(places.max(axis=0) + reach + 1, sky.shape).astype(int)
+        box = slice(low[0], high[0]), slice(low[1], high[1])
+        return box, self.draw(box)
+
+    def add_to(self, sky: Floats, weight: float) -> None:
+        """Share each flux among the four nearest pixels, so that its centroid is its place."""
+        for height, *place in self.values:
+            centre = np.clip(place + self.psf.radii, 0, np.array(sky.shape) - 1.001)
+            (y, x), (down, across) = np.divmod(centre, 1)
+            shares = np.outer([1 - down, down], [1 - across, across])
+            sky[int(y) : int(y) + 2, int(x) : int(x) + 2] += weight * np.exp(height) * shares
+
+    def _parts(self, point: Doubles, box: Box) -> Doubles:
+        """The flux of a point, and its derivatives by y and by x.
+
+        The kernel's root is what is interpolated: it is smoother, and its square is never negative.
+        """
+        (rows, row_slopes), (columns, column_slopes) = (
+            _cubic(side, place, size)
+            for side, place, size in zip(box, point[1:], self.psf.kernel.shape, strict=True)
+        )
+        across = self.psf.root @ columns.T
+        root = rows @ across
+        down, sideways = row_slopes @ across, rows @ self.psf.root @ column_slopes.T
+        return np.array([root, 2 * down, 2 * sideways]) * (root * np.exp(point[0]))
+
+
+def _cubic(side: slice, place: float, size: int) -> Doubles:
+    """Keys's weights from a kernel's pixels to those of `side`, and their slopes by `place`."""
+    whole, part = divmod(place, 1)
+    taps = np.zeros((2, 6))
+    taps[:, 1:5] = np.array([[part**3, part**2, part, 1], [3 * part**2, 2 * part, 1, 0]]) @ _KEYS
+    offsets = np.arange(side.start, side.stop)[:, None] - np.arange(size)
+    return taps[:, np.clip(offsets + (size // 2 + 2 - int(whole)), 0, 5)]
+
+
+_KEYS = np.array([[-1, 3, -3, 1], [2, -5, 4, -1], [-1, 0, 1, 0], [0, 2, 0, 0]]) / 2

@@ -1,0 +1,39 @@
+"""The telescope's blur: flux = psf ∗ sky."""
+
+import numpy as np
+from scipy import fft
+
+from lowcount.core.methods.observation import Floats
+
+
+class Psf:
+    """A kernel on a field. The sky has a rim beyond that field, since light spills in from it."""
+
+    def __init__(self, kernel: Floats, shape: tuple[int, ...]) -> None:
+        self.kernel, self.shape = kernel, shape[-2:]
+        self.radii = np.array(kernel.shape) // 2
+        self.rim = [(radius, radius) for radius in self.radii.tolist()]
+        self.sky_shape = tuple((2 * self.radii + self.shape).tolist())
+        self.field = tuple(slice(r, r + n) for r, n in zip(self.radii, self.shape, strict=True))
+        self.root = np.sqrt(kernel, dtype=np.float64)
+        self._size = [fft.next_fast_len(size, real=True) for size in self.sky_shape]
+        self._transfer = fft.rfft2(kernel, self._size)
+
+    @property
+    def width(self) -> float:
+        """The σ in pixels of the Gaussian that has the same peak."""
+        return float(2 * np.pi * self.kernel.max()) ** -0.5
+
+    def blurred(self, sky: Floats) -> Floats:
+        """The flux in the field."""
+        flux = fft.irfft2(fft.rfft2(sky, self._size) * self._transfer, self._size)
+        (top, left), (bottom, right) = 2 * self.radii, self.sky_shape
+        return np.maximum(flux[top:bottom, left:right], 0)
+
+    def gathered(self, values: Floats) -> Floats:
+        """The adjoint of `blurred`: the sum of `values` over where each pixel's light falls."""
+        padded = np.zeros(self._size, np.float32)
+        (top, left), (bottom, right) = 2 * self.radii, self.sky_shape
+        padded[top:bottom, left:right] = values
+        sums = fft.irfft2(fft.rfft2(padded) * self._transfer.conj(), self._size)
+        return sums[:bottom, :right]
