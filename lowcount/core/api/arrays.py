@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lowcount.core.api.given import as_cubes, counts_of, is_labelled
+from lowcount.core.api.given import as_cubes, counts_of, has_psf, is_labelled
 from lowcount.core.api.spheres import GivenCells
 from lowcount.core.base.progress import display, tracked
 from lowcount.core.base.workers import in_workers
@@ -29,14 +29,14 @@ if TYPE_CHECKING:
 def denoise(
     counts: "DataArray | Dataset", method: str = ..., *, exposure: ArrayLike | None = ...,
     background: ArrayLike | None = ..., mask: ArrayLike | None = ..., ordering: str | None = ...,
-    background_scale: float | None = ..., seed: int = ..., tile: int = ...,
+    psf: Any = ..., background_scale: float | None = ..., seed: int = ..., tile: int = ...,
     workers: int | None = ..., block_channels: int | None = ..., **options: Any,
 ) -> "DataArray": ...  # fmt: skip
 @overload
 def denoise(
     counts: ArrayLike, method: str = ..., *, exposure: ArrayLike | None = ...,
     background: ArrayLike | None = ..., mask: ArrayLike | None = ..., ordering: str | None = ...,
-    background_scale: float | None = ..., seed: int = ..., tile: int = ...,
+    psf: Any = ..., background_scale: float | None = ..., seed: int = ..., tile: int = ...,
     workers: int | None = ..., block_channels: int | None = ..., **options: Any,
 ) -> Floats: ...  # fmt: skip
 def denoise(
@@ -46,6 +46,7 @@ def denoise(
     exposure: ArrayLike | None = None,
     background: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    psf: Any = None,
     ordering: str | None = None,
     background_scale: float | None = None,
     seed: int = 0,
@@ -69,6 +70,9 @@ def denoise(
     exposure, background, mask
         Maps of the counts' shape, or `(y, x)` for all channels. Exposure is in any unit,
         background in counts, and the mask is true where a pixel was observed.
+    psf
+        The telescope's blur, which `auto` uses for a better estimate: a kernel, one for each
+        channel, a file, or a Gaussian like `"FWHM 3 pix"`. `estimate` also undoes the blur.
     ordering
         `ring` or `nested`: the counts and maps are HEALPix, `(cell)` or `(channel, cell)`, and
         the estimate comes back in the same order. A DataArray may say so in its `cell_ids`.
@@ -106,13 +110,17 @@ def denoise(
         warnings.warn(message, stacklevel=2)
     maps = {"exposure": exposure, "background": background, "mask": mask}
     cells = GivenCells.of(counts, ordering)
-    arrays, counts = as_cubes(counts, maps, cells), counts_of(counts)
+    data, arrays, counts = counts, as_cubes(counts, maps, cells), counts_of(counts)
     intensity = np.zeros(arrays["counts"].shape, np.float32)
     if intensity.size:
         with display():
             source = open_arrays(
                 arrays, whole=recipe.takes_counts, sphere=cells.sphere if cells else None
             )
+            if has_psf(data, psf):
+                from lowcount.core.api.psf import blurred
+
+                source = blurred(source, psf, data)
             intensity = _intensity(source, recipe, execution)
     if cells:
         return cells.as_given(intensity)

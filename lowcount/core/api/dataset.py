@@ -2,21 +2,23 @@
 
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Never
 
 import numpy as np
 import xarray
 
+from lowcount.core.api.given import is_psf_array
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Location, Place
 from lowcount.core.base.storage import Storage
+from lowcount.core.readers.notation import NO_PSF
 from lowcount.core.readers.opening import open_source
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.readers.source import Layer, Source
-from lowcount.core.store.layout import dataset_attributes, variable_attributes
+from lowcount.core.store.layout import dataset_attributes, stored_psf, variable_attributes
 
 Written = Any
 """Text as on the command line, or numbers, slices, an astropy Quantity or a SkyCoord."""
@@ -32,6 +34,7 @@ def read(
     background: Locations | None = None,
     mask: Locations | None = None,
     exclude: Locations | None = None,
+    psf: Any = None,
     filter: str | None = None,
     like: Location | None = None,
     hdu: str | int | None = None,
@@ -70,6 +73,9 @@ def read(
         Files of maps, on any grid. The background is in counts, or a rate that states its unit.
     mask, exclude
         A DS9 or CIAO region file or a map, whose non-zero pixels alone are kept, or are left out.
+    psf
+        The telescope's blur: a file of kernels, a `gtpsf` table, `"own"` for a gammapy dataset's,
+        an array on the file's pixels, or a Gaussian like `"FWHM 6 arcsec"`. A bare width is sigma.
     filter
         A condition on the columns of an event list, like `"PATTERN <= 4 && FLAG == 0"`.
     hdu, spectral_axis
@@ -94,7 +100,7 @@ def read(
     Returns
     -------
     `counts` on `(channel, y, x)`, or on `(channel, cell)` in NESTED order for HEALPix,
-    and, where there are any, `exposure`, `background`, `mask`, the
+    and, where there are any, `exposure`, `background`, `mask`, `psf`, the
     energy coordinates and the attribute `wcs`. The attributes `decisions` and `left_out` (JSON)
     say what was read and what was not, and `stack` (JSON) lists a stack's inputs and weights.
     """
@@ -111,8 +117,9 @@ def read(
             **unknown,
         },
     }
+    options["psf"], kernels = (NO_PSF, psf) if is_psf_array(psf) else (psf, None)
     stack = {"weights": weights, "fit_background": fit_background, "seed": seed}
-    with _opened(path, options, stack, Storage.parse(storage or {}, "storage")) as source:
+    with _opened(path, options, stack, Storage.parse(storage or {}, "storage"), kernels) as source:
         description = source.description
         variables = {}
         for name, layer in source.layers.items():
@@ -120,6 +127,9 @@ def read(
             values = values.reshape(description.in_dataset(values.shape))
             attributes = variable_attributes(name, description)
             variables[name] = (description.dimensions[-values.ndim :], values, attributes)
+    if source.psf is not None:
+        stored = stored_psf(source.psf, description.shape[0])
+        variables["psf"] = (*stored, variable_attributes("psf", description))
     coordinates = {
         name: ("channel", coordinate["values"], dict(coordinate["attrs"]))
         for name, coordinate in description.coordinates.items()
@@ -128,19 +138,27 @@ def read(
         "decisions": "\n".join(description.decisions),
         "left_out": json.dumps(dict(description.left_out)),
     }
+    if description.psf:
+        notes["psf"] = json.dumps(description.psf)
     if description.stack:
         notes["stack"] = json.dumps({**description.stack, "inputs": list(map(vars, source.inputs))})
     return xarray.Dataset(variables, coordinates, dataset_attributes(description) | notes)
 
 
+@contextmanager
 def _opened(
-    path: Locations, options: dict[str, Any], stack: dict[str, Any], storage: Storage
-) -> AbstractContextManager[Source]:
+    path: Locations, options: dict[str, Any], stack: dict[str, Any], storage: Storage, psf: Any
+) -> Iterator[Source]:
+    if psf is not None:
+        from lowcount.core.api.psf import blurred, kernels_of
     if isinstance(path, str | os.PathLike | Place):
         place = Place.of(path, storage)
         if stack["weights"] is not None or stack["fit_background"]:
             raise InputError(f"{place}: weights and fit_background are for a list of inputs")
-        return open_source(place, ReadOptions.parse(options, place.name))
+        kernels = None if psf is None else kernels_of(psf)
+        with open_source(place, ReadOptions.parse(options, place.name), psf=kernels) as source:
+            yield source
+        return
     from lowcount.core.run.settings import Settings
     from lowcount.core.run.stack import open_alone
     from lowcount.core.stacking.options import StackOptions
@@ -152,9 +170,9 @@ def _opened(
     maps = {role: options.pop(role) for role in MAP_OPTIONS}
     read = ReadOptions.parse(options, "read")
     settings = replace(Settings.parse({}, "read"), read=read, source=storage)
-    return open_alone(
-        stack_request(paths, _NOWHERE, settings, maps, StackOptions.parse(stack, "read"))
-    )
+    request = stack_request(paths, _NOWHERE, settings, maps, StackOptions.parse(stack, "read"))
+    with open_alone(request) as source:
+        yield source if psf is None else blurred(source, psf)
 
 
 def _gather(layer: Layer, shape: tuple[int, int, int]) -> np.ndarray:

@@ -14,7 +14,7 @@ from typing import Any
 import xarray
 
 from lowcount.core.api.dataset import read
-from lowcount.core.api.given import as_cubes, counts_of, is_labelled
+from lowcount.core.api.given import as_cubes, counts_of, has_psf, is_labelled, is_psf_array
 from lowcount.core.api.labelled import in_order
 from lowcount.core.api.spheres import GivenCells
 from lowcount.core.base.errors import InputError
@@ -50,6 +50,7 @@ def estimate(
     exposure: Any = None,
     background: Any = None,
     mask: Any = None,
+    psf: Any = None,
     ordering: str | None = None,
     frame: str | None = None,
     background_scale: float | None = None,
@@ -73,6 +74,9 @@ def estimate(
     exposure, background, mask
         Arrays as for `denoise`, or files where `data` is one. The first two replace a Dataset's
         own, and the mask adds to its mask.
+    psf
+        The telescope's blur, as for `read`. It adds `deconvolved`, the sky in the unit of `flux`.
+        A Dataset that was read with a PSF brings it, and `"none"` leaves that out.
     ordering, frame
         Of HEALPix that does not state them: `ring` or `nested`; `icrs`, `galactic` or `ecliptic`.
     validation
@@ -107,14 +111,16 @@ def estimate(
         names = {*ReadOptions.model_fields, "weights", "fit_background"}
         names -= get_method(method).options.model_fields.keys()
         stacking = {name: options.pop(name) for name in names & options.keys()}
-        data, maps = read(data, **maps, **stacking, seed=seed, storage=storage), {}
+        data = read(data, **maps, **stacking, psf=psf, seed=seed, storage=storage)
+        maps, psf = {}, None
     if _is_location(data):
         data = Place.of(data, Storage.parse(storage or {}, "storage"))
         names = ReadOptions.model_fields.keys() - get_method(method).options.model_fields.keys()
         reading = {name: options.pop(name) for name in names & options.keys()}
         reading |= {name: value for name, value in grid.items() if value}
         reading |= {name: maps.pop(name) for name in list(maps) if _is_location(maps[name])}
-        if any(array is not None for array in maps.values()):
+        reading["psf"], psf = psf, None
+        if is_psf_array(reading["psf"]) or any(array is not None for array in maps.values()):
             data, reading, grid = read(data, **reading), {}, {}
             if sphere_of(data) and not all(
                 a is None or is_labelled(a) or isinstance(a, Real) for a in maps.values()
@@ -130,6 +136,8 @@ def estimate(
     request = Request.of(data if _is_location(data) else _ARRAYS, objects.place, settings | reading)
     try:
         with display(), _opened(data, maps, grid, request) as source:
+            if has_psf(data, psf):
+                source = _blurred(source, psf, data, Storage.parse(storage or {}, "storage"))
             _run(request, source, objects)
         result = open_result(objects.place).load().drop_encoding()
     finally:
@@ -141,6 +149,16 @@ def estimate(
 
 def _is_location(data: Any) -> bool:
     return isinstance(data, str | os.PathLike | Place)
+
+
+def _blurred(source: Source, psf: Any, data: Any, storage: Storage) -> Source:
+    from lowcount.core.api.psf import blurred
+
+    source = blurred(source, psf, data, storage)
+    if source.psf is None or any(file.role == "psf" for file in source.inputs):
+        return source
+    kernels = Input("psf", _ARRAYS, sha256(source.psf.tobytes()), source.psf.nbytes)
+    return replace(source, inputs=(*source.inputs, kernels))
 
 
 def _run(request: Request, source: Source, objects: Objects) -> None:

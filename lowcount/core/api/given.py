@@ -1,7 +1,9 @@
 """Arrays as a caller gives them, brought to the shapes that the readers take."""
 
+import os
 import sys
 from collections.abc import Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +20,16 @@ if TYPE_CHECKING:
 def is_labelled(data: Any, kind: str = "DataArray") -> bool:
     # xarray is slow to import, and whoever has one of its objects has imported it already.
     return "xarray" in sys.modules and isinstance(data, getattr(sys.modules["xarray"], kind))
+
+
+def is_psf_array(psf: Any) -> bool:
+    """Whether it holds kernels, and is no option that a file could give: text, a path, a width."""
+    is_width = isinstance(psf, Real) or (hasattr(psf, "unit") and not np.ndim(psf))
+    return not (psf is None or is_width or isinstance(psf, str | os.PathLike))
+
+
+def has_psf(data: Any, psf: Any) -> bool:
+    return psf is not None or (is_labelled(data, "Dataset") and "psf" in data)
 
 
 def counts_of(data: Any) -> Any:

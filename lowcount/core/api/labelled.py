@@ -22,6 +22,11 @@ def labelled_like(counts: xarray.DataArray, intensity: np.ndarray) -> xarray.Dat
     return as_intensity(turned.transpose(*counts.dims))
 
 
+def laid_like(counts: xarray.DataArray, array: np.ndarray) -> np.ndarray:
+    """An array whose axes are in the order of the counts', with them as `(channel, y, x)`."""
+    return _aligned("", array, counts, _order(counts.dims))
+
+
 def as_intensity(labelled: xarray.DataArray) -> xarray.DataArray:
     labelled.encoding = {}  # an integer encoding would round the estimate when it is saved
     return labelled.rename("intensity").assign_attrs(long_name="expected counts", units="count")

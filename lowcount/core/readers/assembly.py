@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from lowcount.core.readers.files import Reading
 from lowcount.core.readers.grid.raster import COUNTS, Raster
@@ -15,6 +16,9 @@ from lowcount.core.readers.selection import Selection, select
 from lowcount.core.readers.source import Description, Source
 from lowcount.core.readers.values import survey
 
+if TYPE_CHECKING:
+    from lowcount.core.readers.psf.given import Given
+
 
 def assemble(
     counts: Raster,
@@ -24,6 +28,7 @@ def assemble(
     whole: bool,
     *,
     doubts: bool = True,
+    psf: "Given | None" = None,
 ) -> Source:
     """`edges` are the energies to which the channels have still to be regrouped."""
     found = survey(counts, COUNTS, whole)
@@ -47,7 +52,13 @@ def assemble(
         left_out=dict(reading.left_out),
         sphere=counts.sphere and replace(counts.sphere, level=selection.shape[2].bit_length() - 1),
     )
-    return Source(description, (), layers, {COUNTS: counts, **rasters})
+    source = Source(description, (), layers, {COUNTS: counts, **rasters})
+    if psf is None:
+        return source
+    from lowcount.core.readers.psf.fitting import with_psf
+    from lowcount.core.readers.psf.given import Target
+
+    return with_psf(source, psf, Target(counts, selection), reading)
 
 
 def _wcs(counts: Raster, selection: Selection) -> str | None:

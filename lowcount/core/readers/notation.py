@@ -24,6 +24,17 @@ DEGREES = {
     "radians": 180 / math.pi,
 }
 _PIXELS = {"pix", "pixel", "pixels"}
+FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in sigmas
+OWN_PSF, NO_PSF = "own", "none"
+_ANGLE_SIGNS = {
+    '"': "arcsec",
+    "″": "arcsec",
+    "''": "arcsec",
+    "'": "arcmin",
+    "′": "arcmin",
+    "°": "deg",
+}
+_WIDTH_UNITS = {"px": "pix", "arcsecond": "arcsec", "arcminute": "arcmin", **_ANGLE_SIGNS}
 _MOST_BINS = 1 << 24  # only keeps the parser from exhausting memory; `max_channels` is the limit
 NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _SEXAGESIMAL = r"([-+]?)(\d+)[hd: ]\s*(\d+)[m: ]\s*(\d+\.?\d*)s?"
@@ -39,6 +50,23 @@ class Position(NamedTuple):
     galactic: bool
     lon: float
     lat: float
+
+
+class Gaussian(NamedTuple):
+    """A PSF, by its width as it was written."""
+
+    measure: str
+    """`sigma` or `FWHM`."""
+    width: float
+    unit: str
+
+    @property
+    def sigma(self) -> Length:
+        width = self.width * DEGREES.get(self.unit, 1)
+        return Length(width / FWHM if self.measure == "FWHM" else width, self.unit in _PIXELS)
+
+    def __str__(self) -> str:
+        return f"{self.measure} {self.width:.15g} {self.unit}"
 
 
 def _numbers(text: str, example: str) -> list[tuple[float, str]]:
@@ -90,6 +118,31 @@ def lengths(text: str, most: int) -> list[Length]:
     if len(numbers) > most or any(value <= 0 for value, _ in numbers):
         raise ValueError(f"give {'one length' if most == 1 else 'one or two lengths'} above 0")
     return [Length(value * DEGREES.get(unit, 1), unit in _PIXELS) for value, unit in numbers]
+
+
+def gaussian(text: str) -> Gaussian | None:
+    """The PSF that `text` gives by its width. None if it is rather the name of a file."""
+    measure = r"(fwhm|sigma|σ)"
+    parts = re.fullmatch(
+        rf"(?:{measure}[\s=:]*)?([-+]?[.,]?\d[\d.,]*(?:e[-+]?\d+)?|nan|inf)(\s*)([a-z\"'″′°]*?)"
+        rf"(?:\s+{measure})?",
+        " ".join(text.lower().split()),
+    )
+    if not parts:
+        return None
+    first, number, gap, unit, last = parts.groups()
+    unit = _WIDTH_UNITS.get(unit.removesuffix("s"), unit)
+    unit = unit.removesuffix("s") if unit in ("arcsecs", "arcmins") else unit
+    is_known = unit in DEGREES or unit in _PIXELS
+    if unit and not (is_known or gap or first):
+        return None
+    if not (is_known and re.fullmatch(NUMBER, number) and 0 < float(number) < math.inf) or (
+        first and last
+    ):
+        raise ValueError(
+            "write a width above 0 with its unit, like 'FWHM 6 arcsec', 'sigma 0.1 deg' or '2 pix'"
+        )
+    return Gaussian("FWHM" if "fwhm" in (first, last) else "sigma", float(number), unit)
 
 
 def position(text: str) -> Position:

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from posixpath import dirname
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Location, Place
+from lowcount.core.base.storage import Storage
 from lowcount.core.readers import notation
 from lowcount.core.readers.assembly import assemble
 from lowcount.core.readers.files import Reading, fetch, is_folder
@@ -20,6 +22,7 @@ from lowcount.core.readers.grid.raster import (
     COUNTS,
     HEALPIX,
     MASKS,
+    NAMED,
     ROLE_NAMES,
     Member,
     Raster,
@@ -28,7 +31,8 @@ from lowcount.core.readers.grid.raster import (
 from lowcount.core.readers.grid.sphere import Sphere
 from lowcount.core.readers.healpix.matching import require_one_kind, with_stated_grid
 from lowcount.core.readers.maps.resampling import grids_text, is_same_grid
-from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
+from lowcount.core.readers.options import ReadOptions
+from lowcount.core.readers.psf.given import Given, Kernels, Target
 from lowcount.core.readers.regions.drawing import region_map
 from lowcount.core.readers.source import Input, Source
 
@@ -51,17 +55,22 @@ def recognised(name: str) -> bool:
 
 @contextmanager
 def open_source(
-    location: Location, options: ReadOptions, *, whole: bool = True, grid: Raster | None = None
+    location: Location,
+    options: ReadOptions,
+    *,
+    whole: bool = True,
+    grid: Raster | None = None,
+    psf: Kernels | None = None,
 ) -> Iterator[Source]:
     """Open an observation and check its values. Its layers can be walked until the block ends.
 
     Unless `whole`, the counts may be any finite numbers, and they come as float32. An event list
-    is binned on `grid`, if one is given.
+    is binned on `grid`, if one is given. `psf` takes the place of the option.
     """
     place = Place.of(location)
     with ExitStack() as cleanup:
         with place.explained():
-            source = _open(place, Reading(options, cleanup), whole, grid)
+            source = _open(place, Reading(options, cleanup), whole, grid, psf)
         yield source
 
 
@@ -83,6 +92,23 @@ def open_arrays(
     return assemble(counts, rasters, None, reading, whole, doubts=False)
 
 
+def add_psf(
+    source: Source, target: Target, options: ReadOptions, storage: Storage | None
+) -> Source:
+    """A source that is no single file, with the PSF that `options` names."""
+    from lowcount.core.readers.psf.fitting import with_psf
+
+    with ExitStack() as cleanup:
+        reading = Reading(options, cleanup)
+        given, files = _psf(reading, storage)
+        if given is None:
+            return source
+        decisions = (*source.description.decisions, *reading.decisions)
+        source = replace(source, description=replace(source.description, decisions=decisions))
+        source = with_psf(source, given, target, reading)
+        return replace(source, inputs=(*source.inputs, *(f.record() for f in files.values())))
+
+
 @dataclass(frozen=True)
 class _File:
     """An opened input, and the member of it that serves its role."""
@@ -99,13 +125,15 @@ class _File:
         return Input(self.role, self.place.record, *self.digest())
 
 
-def _open(place: Place, reading: Reading, whole: bool, grid: Raster | None) -> Source:
+def _open(
+    place: Place, reading: Reading, whole: bool, grid: Raster | None, kernels: Kernels | None
+) -> Source:
     options = reading.options
     main = _open_file(place, COUNTS, reading, options.hdu)
     files = {
         role: _open_file(place.other(given), role, reading)
-        for role in FILE_OPTIONS
-        if (given := getattr(options, role))
+        for role, given in options.files.items()
+        if role != "psf"
     }
     rasters = {
         role: _load_map(file.chosen, file.kind == main.kind, reading)
@@ -127,8 +155,45 @@ def _open(place: Place, reading: Reading, whole: bool, grid: Raster | None) -> S
             rasters[role] = region_map(
                 file.place.name, file.chosen.regions(), role, counts, reading
             )
-    source = assemble(counts, rasters, edges, reading, whole)
+    psf: Given | None = kernels
+    if kernels is None:
+        psf, named = _psf(reading, place.storage, main)
+        files |= named
+    source = assemble(counts, rasters, edges, reading, whole, psf=psf)
     return replace(source, inputs=tuple(file.record() for file in (main, *files.values())))
+
+
+def _psf(
+    reading: Reading, storage: Storage | None, main: _File | None = None
+) -> tuple[Given | None, dict[str, _File]]:
+    """The PSF that the options name, or else the one that lowcount has stored with the counts."""
+    asked = reading.options.psf
+    if asked is None:
+        stored = (
+            [m for m in main.members if m.is_fitted_psf and m is not main.chosen] if main else []
+        )
+        return (
+            replace(_kernels(stored[0], False, reading), steps=np.eye(2)) if stored else None
+        ), {}
+    if asked == notation.NO_PSF:
+        return None, {}
+    if width := notation.gaussian(asked):
+        return width, {}
+    is_own = asked == notation.OWN_PSF
+    assert main or not is_own
+    file = _open_file(main.place if main and is_own else Place.of(asked, storage), "psf", reading)
+    member = file.chosen
+    is_counts = main and file.place == main.place and member.label == main.chosen.label
+    is_named = member.profiles or member.answers_to(ROLE_NAMES["psf"])
+    if not is_named and (is_own or is_counts or member.events or member.answers_to(NAMED)):
+        raise InputError(f"{file.place}: holds no PSF; give a kernel, a gtpsf table or a width")
+    same_format = bool(main and file.kind == main.kind)
+    return member.profiles or _kernels(member, same_format, reading), {"psf": file}
+
+
+def _kernels(member: Member, same_format: bool, reading: Reading) -> Kernels:
+    is_fitted = member.is_fitted_psf
+    return Kernels(_load_map(member, same_format and not is_fitted, reading), is_fitted)
 
 
 def _open_file(place: Place, role: str, reading: Reading, asked: str | None = None) -> _File:
@@ -142,7 +207,7 @@ def _open_file(place: Place, role: str, reading: Reading, asked: str | None = No
             kind, members, digest = "Zarr", store.members(), store.digest
         else:
             content, sha256, size = fetch(place, reading)
-            kind, members = members_of(content, regions=role in MASKS)
+            kind, members = members_of(content, regions=role in MASKS, psf=role == "psf")
             digest = lambda: (sha256, size)  # noqa: E731
     filters = [part.strip() for part in _BRACKETS.findall(bracketed)]
     if filters and (not _CONDITION.search(filters[0]) or filters[0] in [m.label for m in members]):

@@ -1,7 +1,7 @@
 """How to read an observation. Each option is a plain JSON value that a person can type."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -12,8 +12,8 @@ from lowcount.core.readers import notation
 from lowcount.core.readers.events.filter_syntax import parse_filter
 from lowcount.core.readers.notation import frame_named, ordering_named
 
-FILE_OPTIONS = ("exposure", "background", "mask", "exclude", "like")
-"""The options that name another file."""
+FILE_OPTIONS = ("exposure", "background", "mask", "exclude", "like", "psf")
+"""The options that may name another file."""
 LIMIT_OPTIONS = ("max_pixels", "max_channels", "max_bytes", "max_header_bytes")
 """The options that decide whether a file is read, and cannot change the numbers."""
 
@@ -43,6 +43,9 @@ class ReadOptions(Options):
     """Map that is not 0 where pixels are to be ignored, or DS9 or CIAO regions to leave out."""
     like: str | None = None
     """File on whose sky grid events are binned. A cube also gives the default energy bins."""
+    psf: str | None = None
+    """The telescope's blur, which adds the map deconvolved: a file of kernels, a gtpsf table, 'own'
+    for a gammapy dataset's, 'none', or a Gaussian like 'FWHM 6 arcsec'. A bare width is sigma."""
     hdu: str | None = None
     """Name or number of the HDU to read, or the variable of an .npz, .mat or Zarr input."""
     spectral_axis: int | None = Field(default=None, ge=-32, le=31)
@@ -82,7 +85,7 @@ class ReadOptions(Options):
     max_header_bytes: int = Field(default=1 << 24, ge=1)
     """Refuse a file whose headers together are larger than this."""
 
-    @field_validator(*FILE_OPTIONS, "hdu", mode="before")
+    @field_validator(*(name for name in FILE_OPTIONS if name != "psf"), "hdu", mode="before")
     @classmethod
     def _name(cls, value: Any) -> Any:
         if isinstance(value, os.PathLike):
@@ -90,6 +93,21 @@ class ReadOptions(Options):
         if isinstance(value, Integral) and not isinstance(value, bool):
             return str(value)
         return None if isinstance(value, str) and not value.strip() else value
+
+    @field_validator("psf", mode="before")
+    @classmethod
+    def _psf(cls, value: Any) -> Any:
+        """A width is kept with its measure, so that the record leaves no doubt."""
+        if value is None or isinstance(value, os.PathLike):
+            return value and (os.fspath(value) if _is_file("psf", str(value)) else f"./{value}")
+        if isinstance(value, bool):
+            return notation.OWN_PSF if value else notation.NO_PSF
+        if isinstance(value, list | tuple):
+            raise ValueError("must be one file or one width")
+        text = _text(value)
+        if text.lower() in (notation.OWN_PSF, notation.NO_PSF):
+            return text.lower()
+        return str(notation.gaussian(text) or text) or None
 
     @field_validator(*_PARSERS, mode="before")
     @classmethod
@@ -120,6 +138,25 @@ class ReadOptions(Options):
         if self.like and (self.pixel_size or self.center or self.width):
             raise ValueError("like fixes the grid, so leave out pixel_size, center and width")
         return self
+
+    @property
+    def files(self) -> dict[str, str]:
+        return files_among(dict(self))
+
+
+def files_among(settings: Mapping[str, Any]) -> dict[str, str]:
+    """The settings that name a file."""
+    given = {role: settings.get(role) for role in FILE_OPTIONS}
+    return {role: text for role, text in given.items() if text and _is_file(role, text)}
+
+
+def _is_file(role: str, text: str) -> bool:
+    if role != "psf":
+        return True
+    try:
+        return not (text.lower() in (notation.OWN_PSF, notation.NO_PSF) or notation.gaussian(text))
+    except ValueError:  # a width with a fault, which validation reports
+        return False
 
 
 def _text(value: Any) -> str:

@@ -10,7 +10,6 @@ import numpy as np
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.readers.opening import open_source
-from lowcount.core.readers.options import FILE_OPTIONS
 from lowcount.core.readers.source import Source
 from lowcount.core.run import provenance
 from lowcount.core.run.request import Request
@@ -80,7 +79,7 @@ def claim_for(request: Request, source: Source, fingerprint: str) -> Claim:
             maps += [DECONVOLVED] + [f"{DECONVOLVED}_error"] * bool(recipe.errors)
         arrays |= {name: metadata(name, np.float32, plan.chunks) for name in maps}
     read = request.read.model_dump(mode="json")
-    read |= {name: place.other(read[name]).record for name in FILE_OPTIONS if read[name]}
+    read |= {role: place.other(file).record for role, file in request.read.files.items()}
     return Claim(
         format=format_of(description),
         id=uuid.uuid4().hex,

@@ -9,7 +9,7 @@ from typing import Any
 from lowcount._version import __version__
 from lowcount.core.base.places import Place
 from lowcount.core.methods import get_method
-from lowcount.core.readers.options import FILE_OPTIONS, LIMIT_OPTIONS
+from lowcount.core.readers.options import LIMIT_OPTIONS
 from lowcount.core.run.request import Request
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.claim import Claim
@@ -33,8 +33,7 @@ def fingerprint(request: Request, contents: Mapping[str, str]) -> str:
     read, recipe = request.read, request.recipe
     # Defaults are left out, so that an option added in a later release changes no fingerprint.
     reading = read.model_dump(mode="json", exclude_defaults=True, exclude=set(LIMIT_OPTIONS))
-    for name in set(FILE_OPTIONS) & set(reading):
-        reading[name] = Place.of(reading[name]).split_member()[1]
+    reading |= {role: Place.of(file).split_member()[1] for role, file in read.files.items()}
     reading["counts"] = request.source.split_member()[1]
     asked = None
     if recipe is not None:

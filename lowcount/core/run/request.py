@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lowcount.core.base.places import Location, Place
-from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
+from lowcount.core.readers.notation import NO_PSF
+from lowcount.core.readers.options import ReadOptions
 from lowcount.core.run.execution import Execution
 from lowcount.core.run.settings import Settings
 from lowcount.core.tiling.recipe import Recipe
@@ -27,12 +28,13 @@ class Request:
         """The request to denoise `source`, with every setting checked."""
         if not isinstance(settings, Settings):
             settings = Settings.parse(settings, Place.of(source).name)
+        if settings.read.psf not in (None, NO_PSF):
+            settings.recipe.require_takes_psf(Place.of(source))
         places = Place.of(source, settings.source), Place.of(destination, settings.destination)
         return cls(*places, settings.read, settings.recipe.resolved(), settings.execution)
 
     @property
     def files(self) -> dict[str, Place]:
         """The file that is read for each role."""
-        maps = {role: file for role in FILE_OPTIONS if (file := getattr(self.read, role))}
-        named = {"counts": self.source} | maps
+        named = {"counts": self.source} | self.read.files
         return {role: self.source.other(file).split_member()[0] for role, file in named.items()}

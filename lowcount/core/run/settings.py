@@ -13,7 +13,7 @@ from lowcount.core.base.options import Options, unknown
 from lowcount.core.base.places import Location, Place
 from lowcount.core.base.storage import Storage
 from lowcount.core.methods import get_method
-from lowcount.core.readers.options import FILE_OPTIONS, ReadOptions
+from lowcount.core.readers.options import ReadOptions
 from lowcount.core.run.execution import Execution
 from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.stacking.options import StackOptions
@@ -125,9 +125,7 @@ def read_config(location: Location) -> dict[str, Any]:
             checked.recipe.resolved()
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-    return settings | {
-        key: place.beside(file) for key in FILE_OPTIONS if (file := getattr(checked.read, key))
-    }
+    return settings | {key: place.beside(file) for key, file in checked.read.files.items()}
 
 
 def read_text(place: Place, fallback: str | None = None) -> str:

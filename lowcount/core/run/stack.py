@@ -14,9 +14,9 @@ from lowcount.core.base.errors import InputError, LowcountError
 from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import WORK
 from lowcount.core.base.threads import in_threads
-from lowcount.core.readers.opening import open_source, read_grid
-from lowcount.core.readers.options import FILE_OPTIONS
-from lowcount.core.readers.source import Input, Source
+from lowcount.core.readers.notation import NO_PSF
+from lowcount.core.readers.opening import add_psf, open_source, read_grid
+from lowcount.core.readers.source import Description, Input, Source
 from lowcount.core.run.ingest import open_request
 from lowcount.core.run.request import Request
 from lowcount.core.run.spool import spooled
@@ -61,6 +61,8 @@ class Stack:
     inputs: tuple[Input, ...]
     fingerprint: str
     placings: tuple[Placing, ...]
+    blur: Source
+    """Without layers: only the PSF of the sum, if it has one, and the record of that."""
 
 
 def describe(member: Request) -> Field:
@@ -97,13 +99,35 @@ def plan_stack(request: StackRequest, fields: Sequence[Field], store: Place) -> 
             if own.description.coordinates != channels or not selection:
                 fields[number] = replace(describe(members[number]), inputs=own.inputs)
     layout = lay_out(fields, grid, request.stack, request.read)
+    blur = _blur(request, layout)
+    inputs += blur.inputs
     fingerprint = fingerprint_of(request, {file.role: file.sha256 for file in inputs})
     folder = f"{WORK}/stack-{sha256(to_json([fingerprint, __version__]))[:32]}"
     placings = (
         Placing(number, member, fields[number], layout.frame, store, folder)
         for number, member in enumerate(members)
     )
-    return Stack(request, layout, tuple(inputs), fingerprint, tuple(placings))
+    return Stack(request, layout, tuple(inputs), fingerprint, tuple(placings), blur)
+
+
+def _blur(request: StackRequest, layout: Layout) -> Source:
+    frame = layout.frame
+    description = Description(
+        (len(frame.spectrum), *frame.grid.shape), frame.grid.wcs, frame.coordinates
+    )
+    source = Source(description, (), {})
+    for field in layout.fields:
+        if field.description.psf:
+            raise InputError(
+                f"{field.name}: holds a PSF, and those of several inputs are not added up; "
+                "give one psf for the stack, or set psf to none"
+            )
+    if request.read.psf in (None, NO_PSF):
+        return source
+    from lowcount.core.readers.psf.given import Target
+
+    target = Target.described(request.source.name, description)
+    return add_psf(source, target, request.read, request.source.storage)
 
 
 def inputs_of(request: Request) -> tuple[Input, ...]:
@@ -158,8 +182,13 @@ def open_stack(stack: Stack) -> Iterator[Source]:
             found | _as_recorded(member)
             for found, member in zip(record["members"], stack.request.members, strict=True)
         ]
-        description = replace(source.description, stack={**record, "members": members})
-        yield Source(description, stack.inputs, source.layers)
+        description = replace(
+            source.description,
+            stack={**record, "members": members},
+            decisions=(*source.description.decisions, *stack.blur.description.decisions),
+            psf=stack.blur.description.psf,
+        )
+        yield Source(description, stack.inputs, source.layers, psf=stack.blur.psf)
 
 
 @contextmanager
@@ -191,5 +220,6 @@ def discarding(stack: Stack) -> Iterator[None]:
 
 def _as_recorded(member: Request) -> dict[str, object]:
     read = member.read.model_dump(mode="json", exclude_defaults=True)
-    read |= {name: member.source.other(read[name]).record for name in FILE_OPTIONS if name in read}
+    read.pop("psf", None)  # which is the stack's
+    read |= {role: member.source.other(file).record for role, file in member.read.files.items()}
     return {"source": member.source.record, "read": read}

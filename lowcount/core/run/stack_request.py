@@ -14,7 +14,7 @@ from lowcount.core.store.objects import to_json
 
 @dataclass(frozen=True)
 class StackRequest(Request):
-    """Its `source` only names the stack, and its `read` has only `like` and the limits."""
+    """Its `source` only names the stack, and its `read` has only `like`, `psf` and the limits."""
 
     members: tuple[Request, ...] = field(repr=False)
     """Each input with its own maps and options."""
@@ -32,8 +32,8 @@ class StackRequest(Request):
             for number, member in enumerate(self.members)
             for role, file in member.files.items()
         }
-        like = self.read.like
-        return files | ({"like": self.source.other(like).split_member()[0]} if like else {})
+        own = self.read.files.items()
+        return files | {role: self.source.other(file).split_member()[0] for role, file in own}
 
 
 def role_in_stack(role: str, number: int) -> str:

@@ -20,3 +20,5 @@ class SurveyOptions(Options):
     """Names of background maps, likewise. An empty pattern matches nothing."""
     mask_pattern: str = "*mask*,*detmask*"
     """Names of masks, likewise."""
+    psf_pattern: str = ""
+    """Names of PSF files, likewise, such as *psf*. By default none is looked for."""

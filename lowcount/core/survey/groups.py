@@ -19,7 +19,7 @@ def group_request(
     group: Entry, destination: Place, settings: Settings, neighbours: Neighbours
 ) -> StackRequest:
     """Each row says how its file is read. Any of them may say what is done with the sum."""
-    own_names = {*Settings.names("read"), "weight"} - {"like"}
+    own_names = {*Settings.names("read"), "weight"} - {"like", "psf"}
     shared: dict[str, Any] = {}
     for row in group.members:
         for name, value in row.settings.items():

@@ -13,7 +13,7 @@ from typing import Any
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Location, Place
 from lowcount.core.methods import METHODS, get_method
-from lowcount.core.readers.options import FILE_OPTIONS
+from lowcount.core.readers.options import files_among
 from lowcount.core.run.settings import Settings, parse_assignment, read_text
 from lowcount.core.store.arrays import sha256
 from lowcount.core.store.objects import to_json
@@ -143,6 +143,8 @@ def _with_decimal_point(role: str, cell: str) -> str:
     """Where commas separate no cells, a spreadsheet may have written 0.25 as `0,25`."""
     if role == "options" and not cell.startswith("{"):
         return re.sub(rf"(=\s*){_DECIMAL_COMMA}(?=$|[\s;]|,\D)", r"\1\2.\3", cell)
+    if role == "psf" and not files_among({role: cell}):  # a width, which may follow its measure
+        return re.sub(_DECIMAL_COMMA, r"\1.\2", cell)
     number = re.fullmatch(rf"{_DECIMAL_COMMA}(\s*[a-zA-Z]*)", cell)
     if not number or role in _NEVER_ONE_NUMBER:
         return cell
@@ -158,7 +160,7 @@ def _entry(manifest: Place, cells: dict[str, str]) -> Entry:
     if "source" not in cells:
         raise InputError("names no source")
     settings: dict[str, Any] = {key: cell for key, cell in cells.items() if key in _COLUMNS}
-    settings |= {key: manifest.beside(cells[key]) for key in FILE_OPTIONS if key in cells}
+    settings |= {key: manifest.beside(file) for key, file in files_among(cells).items()}
     settings["options"] = _options(cells.get("options", "")) | dict(
         parse_assignment(f"{key.removeprefix('options.')}={cell}")
         for key, cell in cells.items()

@@ -9,6 +9,7 @@ from typing import Any
 
 from lowcount.core.base.errors import InputError
 from lowcount.core.base.places import Location, Place
+from lowcount.core.readers.notation import NO_PSF, OWN_PSF
 from lowcount.core.readers.opening import recognised
 from lowcount.core.readers.options import FILE_OPTIONS, LIMIT_OPTIONS, ReadOptions
 from lowcount.core.run.request import Request
@@ -20,7 +21,7 @@ from lowcount.core.store.objects import split
 from lowcount.core.survey.listing import list_observations
 from lowcount.core.survey.pairing import Pairing, pair
 
-MAP_OPTIONS = tuple(name for name in FILE_OPTIONS if name != "like")
+MAP_OPTIONS = tuple(name for name in FILE_OPTIONS if name not in ("like", "psf"))
 Maps = Mapping[str, Location | Sequence[Location | None] | None]
 """By role: one map for all inputs, or one for each in order. An empty list says that none has."""
 
@@ -51,7 +52,8 @@ class Neighbours:
 
     def completed(self, source: Place, read: ReadOptions, given: set[str]) -> ReadOptions:
         """`read` with the maps beside `source`, except in the roles that are `given`."""
-        if given >= {"exposure", "background", "mask"}:
+        given = given | ({"psf"} if read.psf or not self._options.psf_pattern else set())
+        if given >= {"exposure", "background", "mask", "psf"}:
             return read
         found = {role: files for role, files in self.maps_of(source).items() if role not in given}
         for role, files in found.items():
@@ -99,10 +101,21 @@ def stack_request(
 def joined(
     whole: Request, members: Sequence[tuple[Place, ReadOptions]], stack: StackOptions
 ) -> StackRequest:
-    """`whole` gives the stack's name, its `like` and all that is done with the sum."""
+    """`whole` gives the stack's name, its `like` and all that is done with the sum.
+
+    The PSF is that of the sum, so all who name one must name the same.
+    """
+    psfs = {read.psf for read in (whole.read, *(read for _, read in members))} - {None}
+    if len(psfs) > 1 or OWN_PSF in psfs:
+        raise InputError(
+            f"{whole.source}: the PSFs of several inputs are not added up; "
+            "give one psf for the stack"
+        )
     own: dict[str, Any] = {name: getattr(whole.read, name) for name in ("like", *LIMIT_OPTIONS)}
+    own["psf"] = psf = next(iter(psfs), None)
+    alone = {"like": None, "psf": psf and NO_PSF}
     requests = tuple(
-        replace(whole, source=place, read=read.model_copy(update={"like": None}), recipe=None)
+        replace(whole, source=place, read=read.model_copy(update=alone), recipe=None)
         for place, read in members
     )
     read = ReadOptions(**own)

@@ -35,7 +35,7 @@ def pair(names: Iterable[str], options: SurveyOptions) -> Pairing:
     """
     patterns = [
         (role, _compile(pattern.strip()))
-        for role in ("exposure", "background", "mask")
+        for role in ("psf", "exposure", "background", "mask")
         for pattern in getattr(options, f"{role}_pattern").split(",")
         if pattern.strip()
     ]

@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from astropy.io import fits
 
@@ -26,6 +26,9 @@ from lowcount.core.readers.notation import ordering_named
 from lowcount.core.readers.raw import Decoded, RawArray, Stored, as_cube, most_packed
 from lowcount.core.readers.regions.table import is_region_table, table_regions
 
+if TYPE_CHECKING:
+    from lowcount.core.readers.psf.given import ReadProfiles
+
 _EVENT_TABLES = ("EVENTS", "STDEVT", "EVT")
 _POSITIONS = ({"X", "Y"}, {"RA", "DEC"}, {"L", "B"}, {"GLON", "GLAT"})
 _NOT_SPATIAL = re.compile(r"PI$|PHA|CHAN|TIME|FREQ|WAV|AWAV|V(ELO|RAD|OPT)|BAND")
@@ -33,7 +36,7 @@ _NOT_SPATIAL = re.compile(r"PI$|PHA|CHAN|TIME|FREQ|WAV|AWAV|V(ELO|RAD|OPT)|BAND"
 _IMAGE, _EVENTS = 2, 3
 
 
-def fits_members(content: Content) -> list[Member]:
+def fits_members(content: Content, *, psf: bool = False) -> list[Member]:
     hdus, cut = scan(content)
     if cut:
         _forgive(cut, hdus)
@@ -44,11 +47,21 @@ def fits_members(content: Content) -> list[Member]:
         label = hdu.extname if hdu.extname and repeats[hdu.extname] == 1 else str(hdu.index)
         version = f"{hdu.extname},{hdu.header.get('EXTVER', 1)}"
         aliases = (str(hdu.index), hdu.extname, version if hdu.index else "PRIMARY")
-        if hdu.kind == "IMAGE" or hdu.is_compressed:
+        if psf and (profiles := _profiles(hdu, hdus)):
+            refuse, note = (
+                partial(_refuse, hdu, "holds a PSF, where an image is needed"),
+                "profiles",
+            )
+            members.append(
+                Member(label, (), refuse, aliases, _EVENTS, note=note, profiles=profiles)
+            )
+        elif hdu.kind == "IMAGE" or hdu.is_compressed:
             shape = hdu.shape("Z" if hdu.is_compressed else "")
             if len(shape) >= 2 and all(shape):
                 load = partial(_load_image, hdu, hdus)
-                members.append(Member(label, shape, load, aliases, _image_rank(hdu, hdus)))
+                is_ours = hdu.extname == "PSF" and hdu.card("CREATOR").startswith("LOWCOUNT ")
+                rank = _image_rank(hdu, hdus)
+                members.append(Member(label, shape, load, aliases, rank, is_fitted_psf=is_ours))
             elif len(shape) == 1 and len(hdus) == 1 and level_of(shape[0]) is not None:
                 members.append(Member(label, shape, partial(_load_image, hdu, hdus), aliases))
         elif hdu.kind == "BINTABLE":
@@ -59,13 +72,22 @@ def fits_members(content: Content) -> list[Member]:
                 refuse = partial(_refuse, hdu, "holds regions, where an image is needed")
                 regions, note = partial(table_regions, hdu), f"{rows:,} regions"
                 members.append(Member(label, (), refuse, aliases, regions=regions, note=note))
-            elif (rank := _event_rank(hdu)) is not None:
+            elif (level := _event_rank(hdu)) is not None:
                 refuse = partial(_refuse, hdu, "is an event list, where an image is needed")
-                members.append(Member(label, (), refuse, aliases, rank, hdu, note=f"{rows:,} rows"))
+                members.append(
+                    Member(label, (), refuse, aliases, level, hdu, note=f"{rows:,} rows")
+                )
     if not members:
         held = ", ".join(dict.fromkeys(hdu.extname or str(hdu.index) for hdu in hdus[:12]))
-        raise InputError(f"{content.name}: holds no image, cube or event list, only {held}")
+        wanted = "kernel, gtpsf table or PSF map" if psf else "image, cube or event list"
+        raise InputError(f"{content.name}: holds no {wanted}, only {held}")
     return members + on_off_background(members, content)
+
+
+def _profiles(hdu: Hdu, hdus: Sequence[Hdu]) -> "ReadProfiles | None":
+    from lowcount.core.readers.psf.tables import profiles_in
+
+    return profiles_in(hdu, hdus)
 
 
 def _image_rank(hdu: Hdu, hdus: Sequence[Hdu]) -> int:

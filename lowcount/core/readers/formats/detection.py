@@ -16,14 +16,18 @@ _NETCDF = (b"CDF\x01", b"CDF\x02")
 _NOT_EXPANDED = (b"\x1f\x9d", b"\x28\xb5\x2f\xfd")  # compress and Zstandard
 
 
-def members_of(content: Content, *, regions: bool) -> tuple[str, list[Member]]:
-    """The name of the format, and what the file holds. Text is read only if `regions` will do."""
+def members_of(content: Content, *, regions: bool, psf: bool = False) -> tuple[str, list[Member]]:
+    """The name of the format, and what the file holds.
+
+    Text is read only if `regions` will do, and radial profiles only for a `psf`.
+    """
     content = unpacked(content)
     head = content.read(0, matlab.HEADER)
     if head.startswith(b"SIMPLE  ="):
         from lowcount.core.readers.fits.members import fits_members
 
-        return "FITS", [member for member in fits_members(content) if regions or not member.regions]
+        members = fits_members(content, psf=psf)
+        return "FITS", [member for member in members if regions or not member.regions]
     if head.startswith(numpy_files.NPY_MAGIC):
         return ".npy", numpy_files.npy_members(content)
     if head.startswith(ZIP_MAGIC):

@@ -13,7 +13,7 @@ import numpy as np
 from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import Content, decoding
 from lowcount.core.readers.formats.hdf5_storage import open_file, stored
-from lowcount.core.readers.formats.variables import Group, Variable, plain
+from lowcount.core.readers.formats.variables import Group, Variable, is_fitted_psf, plain
 from lowcount.core.readers.grid.axis import ENERGY, Values
 from lowcount.core.readers.grid.raster import Member, Raster, without_gaps
 from lowcount.core.readers.healpix.cells import worth_reading
@@ -71,7 +71,10 @@ class _File:
             path = max(paths, key=self._rank)
             aliases = (*paths, *(f"/{own}" for own in paths), posixpath.basename(path))
             load, shape = partial(self._load, path), self.objects[path].shape
-            members.append(Member(path, shape, load, aliases, self._rank(path)))
+            is_fitted = "psf" in aliases and is_fitted_psf(self._dimensions(path))
+            members.append(
+                Member(path, shape, load, aliases, self._rank(path), is_fitted_psf=is_fitted)
+            )
         for path, file in self.elsewhere.items():
             # A detector's master file, whose own arrays are only its masks and corrections.
             in_data = self._about(posixpath.dirname(path)).get("NX_class") == "NXdata"

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from lowcount.core.readers.files import Content, decoding
-from lowcount.core.readers.formats.variables import Group, Variable, plain
+from lowcount.core.readers.formats.variables import Group, Variable, is_fitted_psf, plain
 from lowcount.core.readers.grid.raster import Member
 from lowcount.core.readers.healpix.cells import worth_reading
 from lowcount.core.readers.raw import Decoded
@@ -37,7 +37,12 @@ def netcdf_members(content: Content) -> list[Member]:
     group = Group(name, KIND, attributes, coordinates, reading)
     wanted = worth_reading({label: own.shape for label, own in variables.items()}, reading)
     return [
-        Member(label, own.shape, partial(group.raster, own))
+        Member(
+            label,
+            own.shape,
+            partial(group.raster, own),
+            is_fitted_psf=is_fitted_psf(own.dimensions),
+        )
         for label, own in variables.items()
         if label in wanted
     ]

@@ -21,6 +21,7 @@ from lowcount.core.readers.healpix.cells import from_array, whole_sky
 from lowcount.core.readers.instruments import kev_per
 from lowcount.core.readers.notation import frame_named
 from lowcount.core.readers.raw import Stored, as_cube
+from lowcount.core.readers.source import PSF_PLANE
 from lowcount.core.readers.values import require_numbers
 
 
@@ -156,6 +157,10 @@ class Group:
                 values = (along[part].values() for part in parts)
                 return Axis.other(label, unit and str(unit), *values).checked(self.name)
         return None
+
+
+def is_fitted_psf(dimensions: Sequence[str]) -> bool:
+    return tuple(dimensions[-2:]) == PSF_PLANE
 
 
 def plain(value: Any) -> Any:

@@ -15,7 +15,7 @@ from lowcount.core.base.places import Place
 from lowcount.core.base.store_keys import CLAIM, FORMAT, ROOT
 from lowcount.core.readers.files import Reading, decoding
 from lowcount.core.readers.fits.header import Header
-from lowcount.core.readers.formats.variables import Group, Variable
+from lowcount.core.readers.formats.variables import Group, Variable, is_fitted_psf
 from lowcount.core.readers.formats.wcs_digest import digested_cards
 from lowcount.core.readers.formats.zarr_chunks import checked, open_root
 from lowcount.core.readers.grid.raster import Member, Raster
@@ -57,7 +57,12 @@ class ZarrInput:
     def members(self) -> list[Member]:
         wanted = worth_reading({label: a.shape for label, a in self._arrays.items()}, self.reading)
         return [
-            Member(label, array.shape, partial(self._load, array))
+            Member(
+                label,
+                array.shape,
+                partial(self._load, array),
+                is_fitted_psf=is_fitted_psf(_dimensions(array)),
+            )
             for label, array in self._arrays.items()
             if label in wanted
         ]

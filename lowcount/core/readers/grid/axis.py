@@ -1,7 +1,7 @@
 """What the channels of a cube stand for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ SAME_EDGE = 1e-5  # relative; tables hold edges as float32, and in different uni
 # The dimensions and variables of a result, whose names a coordinate cannot take.
 _TAKEN = re.compile(
     r"channel|x|y|cell|cell_ids|energy|counts.*|intensity|exposure|background|mask|flux|error|significance|"
-    r"seconds|heldout.*|residual.*|\d.*|"
+    r"deconvolved.*|psf.*|seconds|heldout.*|residual.*|\d.*|"
 )
 
 
@@ -36,6 +36,13 @@ class Axis:
         if centres is None:
             centres = np.where(low > 0, np.sqrt(np.abs(low)) * np.sqrt(np.abs(high)), high / 2)
         return cls(ENERGY, "keV", centres, low, high)
+
+    @classmethod
+    def of_energies(cls, along: Mapping[str, Values]) -> "Axis | None":
+        """From the coordinates of a dataset, in keV, if energy is among them."""
+        if {"energy_min", "energy_max"} <= along.keys():
+            return cls.energy(along["energy_min"], along["energy_max"], along.get(ENERGY))
+        return cls(ENERGY, "keV", along[ENERGY]) if ENERGY in along else None
 
     @classmethod
     def other(cls, label: str, unit: str | None, *values: Values) -> "Axis":

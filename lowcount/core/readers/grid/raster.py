@@ -18,6 +18,7 @@ from lowcount.core.readers.values import require_numbers
 
 if TYPE_CHECKING:
     from lowcount.core.readers.fits.hdus import Hdu
+    from lowcount.core.readers.psf.given import ReadProfiles
     from lowcount.core.readers.regions.shapes import Regions
 
 COUNTS = "counts"
@@ -31,9 +32,12 @@ ROLE_NAMES = {
     "mask": ("mask", "mask_safe"),
     "exclude": ("exclude",),
     "like": ("counts",),
+    "psf": ("psf", "psf_kernel"),
 }
 """The names by which an HDU or a variable says what it is."""
-_DERIVED = ("intensity", "flux", "error", "significance", "psf", "edisp", "mask_fit", "weights")
+_DERIVED = ("intensity", "flux", "error", "significance", "edisp", "mask_fit", "weights")
+NAMED = (*(own for names in ROLE_NAMES.values() for own in names), *_DERIVED, "deconvolved")
+"""The names of all arrays whose meaning is known."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,10 @@ class Member:
     """Reads them, if these are regions, which are drawn on the grid of the counts."""
     note: str = ""
     """What it is, if not an array."""
+    profiles: "ReadProfiles | None" = None
+    """Reads them, if these are the radial profiles of a PSF."""
+    is_fitted_psf: bool = False
+    """Whether these are kernels that lowcount has stored with the counts beside them."""
 
     @property
     def summary(self) -> str:
@@ -154,14 +162,13 @@ def choose(
         if {member.label for member in found} == {"MASK", "MASK_SAFE"}:  # twins in an export
             found = found[:1]
     else:
-        others = [own for names in ROLE_NAMES.values() for own in names] + list(_DERIVED)
         found = [member for member in members if member.rank]
         if role == "like" and any(member.events is None for member in found):
             found = [member for member in found if member.events is None][:1]
         elif role != COUNTS:
             found = [member for member in found if member.events is None] or found
         if len(found) > 1:
-            found = [member for member in found if not member.answers_to(others)]
+            found = [member for member in found if not member.answers_to(NAMED)]
         top = max((member.rank for member in found), default=0)
         found = [member for member in found if member.rank == top]
         if not found:

@@ -1,0 +1,57 @@
+"""A kernel on other pixels, with its light conserved and its core no wider than it was."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+from lowcount.core.readers.grid.frames import Values
+from lowcount.core.readers.psf.kernels import MOST_RADIUS
+
+_FINE = 4  # samples along a pixel of a kernel that is turned, which adds 0.01 to its variance
+_MARGIN = 2  # empty pixels around a kernel, over which the spline comes to rest
+
+
+def regridded(plane: Values, centre: Values, steps: Values) -> Values:
+    """A square of odd side with `centre` in its middle. `steps` leads to its pixels."""
+    ends = [
+        (-0.5 - at, size - 0.5 - at) for at, size in zip(centre, plane.shape[::-1], strict=True)
+    ]
+    farthest = np.abs(steps @ np.array(np.meshgrid(*ends)).reshape(2, -1)).max()
+    radius = max(math.ceil(min(farthest, MOST_RADIUS) - 0.5 - 1e-6), 1)
+    if not (steps[0, 0] or steps[1, 1]):
+        plane, centre, steps = plane.T, centre[::-1], steps[:, ::-1]
+    if not (steps[0, 1] or steps[1, 0]):
+        return _scaled(plane, centre, np.diag(steps), radius)
+    # Fine pixels along the kernel's own axes first, which can then be turned by interpolation.
+    scales, reach = np.hypot(*steps), math.ceil(_FINE * (radius + 1) * math.sqrt(2))
+    fine = _scaled(plane, centre, scales * _FINE, reach)
+    back = np.linalg.inv(steps / scales)[::-1, ::-1]
+    side = 2 * radius + 1
+    offset = reach - back @ np.full(2, (side * _FINE - 1) / 2)
+    turned = ndimage.affine_transform(fine, back, offset, (side * _FINE,) * 2, order=1)
+    return turned.reshape(side, _FINE, side, _FINE).sum(axis=(1, 3)) * abs(np.linalg.det(back))
+
+
+def _scaled(plane: Values, centre: Values, scales: Values, radius: int) -> Values:
+    edges = np.arange(-radius, radius + 2) - 0.5
+    for at, scale in zip(centre, scales, strict=True):
+        plane = _rebinned(plane.T, at + 0.5 + edges / scale)
+    return plane
+
+
+def _rebinned(values: Values, edges: Values) -> Values:
+    """The light between `edges` along the first axis, on which pixel i runs from i to i + 1.
+
+    Sharing a pixel's light evenly would add up to a quarter of a pixel squared to the variance. A
+    spline of the running total adds none, and limiting its slopes keeps it rising (Hyman, 1983).
+    """
+    values = np.pad(values, ((_MARGIN, _MARGIN), (0, 0)))
+    totals = np.pad(values.cumsum(axis=0), ((1, 0), (0, 0)))
+    nodes = np.arange(len(totals)) - _MARGIN
+    beside = np.pad(values, ((1, 1), (0, 0)))
+    steepest = 3 * np.minimum(beside[:-1], beside[1:])
+    slopes = np.clip(CubicSpline(nodes, totals)(nodes, 1), 0, steepest)
+    reached = CubicHermiteSpline(nodes, totals, slopes)(np.clip(edges, nodes[0], nodes[-1]))
+    return np.abs(np.diff(reached, axis=0))

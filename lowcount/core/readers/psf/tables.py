@@ -1,0 +1,114 @@
+"""Radial profiles in FITS: the tables of Fermi's gtpsf, and gammapy's PSF maps."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lowcount.core.base.errors import InputError
+from lowcount.core.readers.fits.hdus import Hdu
+from lowcount.core.readers.fits.wcs import image_sky
+from lowcount.core.readers.grid.axis import ENERGY, Axis, Values
+from lowcount.core.readers.grid.frames import convert
+from lowcount.core.readers.grid.raster import Scaling
+from lowcount.core.readers.grid.sky import distance
+from lowcount.core.readers.instruments import kev_per
+from lowcount.core.readers.notation import DEGREES
+from lowcount.core.readers.psf.given import Profiles, ReadProfiles, Target
+from lowcount.core.readers.raw import RawArray
+
+_ANGLES = ("RAD", "THETA")
+_NEAR = 2  # pixels of a PSF map, within which the field must lie of one that holds a profile
+
+
+def profiles_in(hdu: Hdu, hdus: Sequence[Hdu]) -> ReadProfiles | None:
+    """How to read `hdu`, if it holds profiles."""
+    tables = {other.extname: other for other in reversed(hdus) if other.kind == "BINTABLE"}
+    if hdu.kind == "BINTABLE" and {"ENERGY", "PSF"} <= hdu.column_names():
+        return partial(_gtpsf, hdu, tables.get("THETA"))
+    if hdu.kind == "IMAGE" and hdu.card("AXCOLS1").startswith(_ANGLES) and len(hdu.shape()) == 4:
+        return partial(_psf_map, hdu, tables.get(hdu.card("BANDSHDU")))
+    return None
+
+
+def _gtpsf(hdu: Hdu, theta: Hdu | None, _: Target) -> Profiles:
+    name = hdu.content.name
+    if theta is None:
+        raise InputError(f"{name}: lacks the table THETA of its profiles; it may be truncated")
+    table = _Columns(hdu)
+    angles, values = _Columns(theta).degrees("THETA", "deg").ravel(), table.numbers("PSF")
+    axis = Axis(ENERGY, "keV", table.kev("ENERGY", "MeV").ravel())
+    if not values.size or values.shape != (len(axis.centres), len(angles)):
+        raise InputError(f"{name}: its profiles do not have a value for each row of THETA")
+    return Profiles(name, angles, values, axis.checked(name))
+
+
+def _psf_map(hdu: Hdu, bands: Hdu | None, target: Target) -> Profiles:
+    """A profile for each energy and place. Those nearest to the middle of the field are taken."""
+    name, header, shape = hdu.content.name, hdu.header, hdu.shape()
+    if bands is None or not 0 < bands.header.count("NAXIS2") == shape[0] * shape[1]:
+        raise InputError(f"{name}: lacks the table of the angles and energies of {hdu.extname}")
+    table = _Columns(bands)
+    radial, spectral = (hdu.card(f"AXCOLS{n}").replace(" ", "").split(",") for n in (1, 2))
+    angles = np.mean([table.degrees(label)[: shape[1]] for label in radial], axis=0)
+    ends = [table.kev(label)[:: shape[1]] for label in spectral]
+    axis = Axis.energy(*ends) if len(ends) == 2 else Axis(ENERGY, "keV", ends[0])
+
+    sky = image_sky(header, warn=hdu.content.reading.warn)
+    if not (sky and sky.is_celestial and target.sky):
+        raise InputError(f"{name}: is a map of PSFs, so it and the counts need a WCS of the sky")
+    hdu.verify()
+    stored = RawArray(name, hdu.content.path, hdu.offset, hdu.dtype(), shape)
+    scaling = Scaling(header.number("BSCALE", 1), header.number("BZERO", 0))
+    cube = scaling(stored[tuple(slice(0, size) for size in shape)])
+    y, x = np.nonzero((cube > 0).any(axis=(0, 1)))
+    if not y.size:
+        raise InputError(f"{name}: {hdu.extname} is empty: a PSF needs some light")
+    lon, lat = sky.to_world(x.astype(float) + 1, y.astype(float) + 1)
+    middle = target.sky.to_world(*np.array(target.middle)[:, None])
+    apart = distance((lon, lat), convert(*middle, target.sky.frame, sky.frame))
+    at = int(np.argmin(np.nan_to_num(apart, nan=math.inf)))
+    if not apart[at] <= _NEAR * sky.pixel_size and math.prod(shape[2:]) > 1:
+        doubt = f"its nearest PSF is {apart[at]:.3g}° from the middle of the field"
+        hdu.content.reading.warn(name, doubt)
+    remark = f"The PSF is that of the map's pixel at ({lon[at]:.4f}°, {lat[at]:.4f}°)."
+    values = cube[:, :, y[at], x[at]].astype(float) * _per_steradian(name, header.text("BUNIT"))
+    return Profiles(name, angles, values, axis.checked(name), [remark])
+
+
+def _per_steradian(name: str, unit: str) -> float:
+    from astropy import units
+
+    try:
+        return float(units.Unit(unit or "sr-1").to("sr-1"))
+    except ValueError:
+        raise InputError(f"{name}: the unit {unit!r} of its PSF is not per solid angle") from None
+
+
+class _Columns:
+    def __init__(self, hdu: Hdu) -> None:
+        self._name, self._label, self._table = hdu.content.name, hdu.extname, hdu.small_table()
+
+    def numbers(self, label: str) -> Values:
+        return np.array(self._table.data[self._column(label).name], float)
+
+    def degrees(self, label: str, usual: str = "") -> Values:
+        unit = str(self._column(label).unit or usual)
+        return self._times(label, DEGREES.get(unit.lower()), f"{unit!r} is not an angle")
+
+    def kev(self, label: str, usual: str = "") -> Values:
+        unit = str(self._column(label).unit or usual)
+        return self._times(label, kev_per(unit, {}), f"{unit!r} is not an energy")
+
+    def _times(self, label: str, factor: float | None, fault: str) -> Values:
+        if factor is None:
+            raise InputError(f"{self._name}: in the column {label} of {self._label}, {fault}")
+        return self.numbers(label) * factor
+
+    def _column(self, label: str) -> Any:
+        for column in self._table.columns:
+            if column.name.upper() == label and self._table.data[column.name].dtype.kind in "iuf":
+                return column
+        raise InputError(f"{self._name}: its table {self._label} has no column {label} of numbers")
