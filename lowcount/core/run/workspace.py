@@ -5,7 +5,7 @@ import json
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from lowcount.core.store.results import exported
 from lowcount.core.tiling.plan import Box
 from lowcount.core.tiling.recipe import Recipe
 
+_SHARED_AT_ONCE = 2  # results kept in memory: steps run tile by tile, so those of two tiles
+
 
 class TakenOver(InputError):
     """The claim of a run is no longer at its destination."""
@@ -41,6 +43,8 @@ class Run:
     fits: Place | None = None
     """The FITS file that was asked for. The destination then only serves to make it."""
     variables: tuple[str, ...] = ()
+    shared: dict[str, Prepared] = field(default_factory=dict, compare=False, repr=False)
+    """What `Workspace.shared` has read in this process."""
 
     @property
     def objects(self) -> Objects:
@@ -88,6 +92,7 @@ class Workspace:
         self.claim: Claim = claim
         self.plan = claim.plan
         self._folder = f"{WORK}/{claim.id}"
+        self._latest: tuple[tuple[range, Box], dict[str, NDArray[Any]]] | None = None
 
     @property
     def recipe(self) -> Recipe:
@@ -101,8 +106,14 @@ class Workspace:
         return box.gather(self.array(name).read, channels)
 
     def read_layers(self, channels: range, box: Box) -> dict[str, NDArray[Any]]:
-        present = (name for name in LAYERS if name in self.claim.arrays)
-        return {name: self.read(name, channels, box) for name in present}
+        """The latest are kept, since a step reads them for the method and again for its sums."""
+        latest = self._latest
+        if latest is None or latest[0] != (channels, box):
+            self._latest = latest = None  # freed before the next are read
+            present = (name for name in LAYERS if name in self.claim.arrays)
+            layers = {name: self.read(name, channels, box) for name in present}
+            self._latest = latest = (channels, box), layers
+        return dict(latest[1])
 
     def read_psf(self) -> NDArray[np.float32] | None:
         if "psf" not in self.claim.arrays:
@@ -144,6 +155,15 @@ class Workspace:
             ) from None
         notes = json.loads(arrays.pop("notes").tobytes())
         return Prepared({name.removeprefix("array:"): a for name, a in arrays.items()}, notes)
+
+    def shared(self, step: str) -> Prepared:
+        """`kept`, for a result that each block of a tile needs. It must not be changed."""
+        recent = self._run.shared
+        if (result := recent.get(step)) is None:
+            recent[step] = result = self.kept(step)
+            for old in list(recent)[:-_SHARED_AT_ONCE]:
+                recent.pop(old, None)
+        return result
 
     def is_sound(self, step: str) -> bool:
         """Whether a finished step's chunks are as it left them. If not, it is marked undone."""
