@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from lowcount.core.base.errors import InputError, ProcessingError
+from lowcount.core.base.errors import InputError, ProcessingError, ServerLost
 from lowcount.core.base.places import Location
 from lowcount.core.base.progress import OBSERVATIONS, tracked
 from lowcount.core.base.workers import in_workers
@@ -25,16 +25,17 @@ ResultT = TypeVar("ResultT")
 log = logging.getLogger(__name__)
 
 
-def run_direct(request: Request) -> None:
+def run_direct(request: Request, flow_run_id: str | None = None) -> dict[str, Any] | None:
+    """Return the result's provenance, or None if it was already done."""
     if request.execution.dask:
         raise InputError("--direct runs in this process, so it cannot use dask")
     run = _stacked(request) if isinstance(request, StackRequest) else _retried(start, request)
     if run is None:
-        return
+        return None
     with withdrawing(run):
         for stage in _retried(pending, run):
             _each(stage.title, partial(perform, run), stage.steps, request)
-        _retried(commit, run)
+        return _retried(commit, run, flow_run_id)
 
 
 def _stacked(request: StackRequest) -> Run | None:
@@ -71,6 +72,8 @@ def _retried(step: Callable[..., ResultT], *arguments: Any) -> ResultT:
     for delay in RETRY_DELAYS:
         try:
             return step(*arguments)
+        except ServerLost:
+            raise
         except ProcessingError as error:
             log.warning("%s; trying again in %g s", error, delay)
             time.sleep(delay)
