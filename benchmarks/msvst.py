@@ -55,8 +55,25 @@ def speed():
         "MS-VST: speed",
         "CPU seconds on one thread for 1024² pixels, 5 scales and 10 iterations: the whole method "
         "against its eleven transforms alone in scipy.ndimage.",
-        ["ours", "scipy.ndimage", "speed-up (target ≥ 5)"],
+        ["ours", "scipy.ndimage", "speed-up (target ≥ 15)"],
         [[f"{ours:.3f}", f"{theirs:.3f}", f"{theirs / ours:.1f}"]],
+    )
+
+
+def shared_channels():
+    truth = np.tile(picture("galaxy"), (4, 4))
+    levels = np.geomspace(1, 0.1, 64)
+    cube = np.stack([draw(level * truth, k).astype(np.int16) for k, level in enumerate(levels)])
+    denoise(cube[:4, :32, :32], "msvst")
+    alone, shared = (
+        seconds(partial(denoise, cube, "msvst", channels=channels, workers=1), repeats=2)
+        for channels in ("independent", "shared")
+    )
+    return Table(
+        "MS-VST: shared channels",
+        "CPU seconds on one thread for 64 planes of 1024² pixels, with the default options.",
+        ["independent", "shared", "ratio (target ≤ 3)"],
+        [[f"{alone:.1f}", f"{shared:.1f}", f"{shared / alone:.2f}"]],
     )
 
 
@@ -64,3 +81,4 @@ def tables(draws):
     yield nmise_table("MS-VST: accuracy", "msvst", ("scales", "p_value"), PUBLISHED, draws)
     yield real_data()
     yield speed()
+    yield shared_channels()

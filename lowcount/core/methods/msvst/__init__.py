@@ -1,6 +1,5 @@
 """The multi-scale variance-stabilising transform of Zhang, Fadili and Starck (2006)."""
 
-from collections.abc import Iterator
 from typing import Literal, Self
 
 import numpy as np
@@ -9,7 +8,7 @@ from pydantic import Field, model_validator
 from lowcount.core.base.options import Options
 from lowcount.core.methods.interface import Estimate, Method, Prepared, Seed
 from lowcount.core.methods.msvst import reconstruction, thresholds
-from lowcount.core.methods.msvst.bands import Band, bands
+from lowcount.core.methods.msvst.bands import scales_of
 from lowcount.core.methods.msvst.spectral import Levels, mean_spectra, spectral_levels
 from lowcount.core.methods.msvst.starlet import Doubles
 from lowcount.core.methods.observation import Cube, Floats
@@ -67,7 +66,7 @@ def _denoise(
     for index, levels in enumerate(staged("stabilise", each)):
         strongest = maps["significance"][index] if maps else None
         tested = _test(levels, options.scales, _thresholds(levels, prepared, options), strongest)
-        image = levels.images[0]
+        image = levels.image
         if options.iterations:
             flux = reconstruction.iterative(image, tested, options.scales, options.iterations)
         else:
@@ -78,26 +77,24 @@ def _denoise(
 
 @stage("test")
 def _thresholds(levels: Levels, prepared: Prepared, options: MsvstOptions) -> Doubles:
-    shape = options.scales + 1, len(levels.images)
+    shape = options.scales + 1, len(levels)
     if options.fdr is None:
         return np.full(shape, thresholds.of_p_value(options.p_value or DEFAULT_P_VALUE))
-    if len(levels.images) > 1:
+    if len(levels) > 1:
         return prepared.arrays["thresholds"]
     return thresholds.of_fdr([levels], shape, options.fdr)
 
 
 def _test(
     levels: Levels, scales: int, limits: Doubles, strongest: Floats | None
-) -> Iterator[tuple[Band, np.float32]]:
-    """Pair each band with its threshold, and note the strongest coefficients on the way."""
-    for band in staged("stabilise", bands(levels, scales)):
-        with stage("test"):
-            significance = band.significance
-        if strongest is not None and not band.is_coarse:
-            stronger = np.abs(significance) > np.abs(strongest)
-            observed = levels.images[0].exposure_or_ones() > 0
-            np.copyto(strongest, significance, where=stronger & observed)
-        yield band, np.float32(limits[band.scale, band.level])
+) -> reconstruction.Tested:
+    """Pair each scale with its thresholds, and note the strongest coefficients on the way."""
+    for scale, limit in zip(staged("stabilise", scales_of(levels, scales)), limits, strict=True):
+        if strongest is not None:
+            observed = levels.image.exposure_or_ones() > 0
+            for sigmas in scale.significance():
+                np.copyto(strongest, sigmas, where=(np.abs(sigmas) > np.abs(strongest)) & observed)
+        yield scale, limit
 
 
 def _spectral_scales(cube: Cube, options: MsvstOptions) -> int:

@@ -1,100 +1,177 @@
-"""The stabilised wavelet bands of a channel (equation 11), with exposure and background."""
+"""The stabilised wavelet bands of a channel (equation 11), with exposure and background.
+
+A band is a difference of approximations: between two spatial scales, and between two spectral
+levels. The last scale and the last level have nothing to subtract, so the band that is last in both
+is the coarse one. What exposure and background would make of an even flux is taken off each
+stabilised coefficient, so that a chip gap is no detection.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
 
 import numpy as np
 
+from lowcount.core.methods.compiled import inlined, kernel
 from lowcount.core.methods.msvst import starlet
-from lowcount.core.methods.msvst.spectral import Levels
+from lowcount.core.methods.msvst.spectral import BACKGROUND, COUNTS, EXPOSURE, Levels
+from lowcount.core.methods.msvst.starlet import Doubles
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import per_exposure
+from lowcount.core.methods.smoothing import NOTHING, per_exposure
+from lowcount.core.methods.stages import stage
+
+RUN = 1024  # pixels at a time, so that the differences of all levels stay in the cache
+ZERO, ONE, NO_EXPOSURE = np.float32(0), np.float32(1), np.float32(NOTHING)
 
 
 @dataclass(frozen=True)
-class Approximation:
-    """An observation, smoothed to one spatial scale and one spectral level."""
+class Scale:
+    """The bands of one spatial scale, one for each spectral level."""
 
-    smoothed: Observation
-    offset: np.float32
-
-    @cached_property
-    def root(self) -> Floats:
-        return np.sqrt(self.smoothed.counts + self.offset)
-
-    @cached_property
-    def flux(self) -> Floats:
-        image = self.smoothed
-        source = image.counts if image.background is None else image.counts - image.background
-        return source if image.exposure is None else per_exposure(source, image.exposure)
-
-    def root_of(self, image: Observation) -> Floats:
-        """What `image` would hold, stabilised, if its flux were that of this approximation."""
-        return np.sqrt(np.maximum(image.expected(self.flux), 0) + self.offset)
-
-
-@dataclass(frozen=True)
-class Band:
-    """A difference of approximations. The coarse band has only one, and is never tested."""
-
-    scale: int
-    level: int
-    corners: list[tuple[int, Approximation]]
-    """Signs and approximations; the last is the smoothest."""
+    fine: Floats
+    coarse: Floats
+    """The approximations at this scale and the next, laid out as `Levels.layers`. The last
+    scale has the same array twice."""
+    offsets: Floats
+    """Their c of equation 5, as `(2, level)`."""
     inverse_deviation: Floats
+    factors: Floats
+    """What each level's spectral filter multiplies `inverse_deviation` by."""
 
     @property
-    def is_coarse(self) -> bool:
-        return len(self.corners) == 1
+    def is_last(self) -> bool:
+        return self.fine is self.coarse
 
-    @property
-    def flux(self) -> Floats:
-        """The coefficients of the ordinary transform."""
-        return _signed_sum([(sign, corner.flux) for sign, corner in self.corners])
+    @stage("test")
+    def keep(self, thresholds: Doubles, out: Floats, *, stabilised: bool = False) -> None:
+        """Add up in `out` the coefficients that reach their level's threshold; NaN if none does.
 
-    @cached_property
-    def stabilised(self) -> Floats:
-        """The stabilised coefficients, less what exposure and background make of an even flux."""
-        smoothest = self.corners[-1][1]
-        terms = [(sign, corner.root) for sign, corner in self.corners]
-        if smoothest.smoothed.exposure is not None or smoothest.smoothed.background is not None:
-            terms += [(-sign, smoothest.root_of(corner.smoothed)) for sign, corner in self.corners]
-        return _signed_sum(terms)
+        They are those of the ordinary transform of the flux, unless `stabilised`.
+        """
+        self._test(thresholds, stabilised, out, np.empty((0, 0), np.float32))
 
-    @cached_property
+    @stage("test")
     def significance(self) -> Floats:
-        """The coefficients in standard deviations."""
-        return self.stabilised * self.inverse_deviation
+        """The coefficients in standard deviations, as `(band, *image)`, without the coarse band."""
+        out = np.empty(self.fine.shape[1:], np.float32)
+        self._test(np.zeros(len(out)), False, np.empty_like(out[0]), out.reshape(len(out), -1))
+        return out[:-1] if self.is_last else out
+
+    def coarse_root(self, image: Observation) -> Floats:
+        """What `image` would hold, stabilised, if its flux were that of the smoothest level."""
+        layers = self.coarse[:, -1]
+        flux = layers[COUNTS] - layers[BACKGROUND] if len(layers) > BACKGROUND else layers[COUNTS]
+        if len(layers) > EXPOSURE:
+            flux = per_exposure(flux, layers[EXPOSURE])
+        return np.sqrt(np.maximum(image.expected(flux), 0) + self.offsets[1, -1])
+
+    def _test(self, thresholds: Doubles, stabilised: bool, kept: Floats, sigmas: Floats) -> None:
+        shape = *self.fine.shape[:2], -1
+        roots, fluxes, smoothest = np.zeros((3, shape[1] + 1, RUN), np.float32)
+        _test_levels(
+            self.fine.reshape(shape),
+            self.coarse.reshape(shape),
+            np.float32(not self.is_last),
+            self.offsets,
+            self.inverse_deviation.reshape(-1),
+            self.factors,
+            thresholds.astype(np.float32),
+            stabilised,
+            roots,
+            fluxes,
+            smoothest,
+            np.empty(RUN, np.float32),
+            kept.reshape(-1),
+            sigmas,
+        )
 
 
-def bands(levels: Levels, scales: int) -> Iterator[Band]:
-    """Every band, the coarse one last. An approximation is dropped after its last use."""
-    shape = levels.images[0].counts.shape
-    deviations = starlet.inverse_deviations(shape, scales)
+def scales_of(levels: Levels, scales: int) -> Iterator[Scale]:
+    """Every scale, the coarse one last."""
+    fine = levels.layers
+    count, *shape = fine.shape[1:]
+    deviations = starlet.inverse_deviations(tuple(shape), scales)
     moments = np.column_stack([levels.covariance.diagonal(), levels.skew])
-
-    def approximation(image: Observation, scale: int, level: int) -> Approximation:
-        tau = moments[level] * starlet.moments(scale, len(shape))
-        return Approximation(image, starlet.offset(tau))
-
-    held = {(0, k): approximation(image, 0, k) for k, image in enumerate(levels.images)}
-    for scale, level in np.ndindex(scales + 1, len(moments)):
-        spatial = [(1, scale), (-1, scale + 1)][: scales + 1 - scale]
-        spectral = [(1, level), (-1, level + 1)][: len(moments) - level]
-        for _, k in spectral:
-            if scale < scales and (scale + 1, k) not in held:
-                image = held[scale, k].smoothed.map(partial(starlet.smooth, scale=scale))
-                held[scale + 1, k] = approximation(image, scale + 1, k)
-        variance = sum(a * b * levels.covariance[i, k] for a, i in spectral for b, k in spectral)
-        factor = np.float32(variance**-0.5 if variance > starlet.NO_VARIANCE else 0)
-        corners = [(a * b, held[j, k]) for a, j in spatial for b, k in spectral]
-        yield Band(scale, level, corners, deviations[scale] * factor)
-        del held[scale, level]
+    offsets = np.array(
+        [
+            [starlet.offset(tau * starlet.moments(scale, len(shape))) for tau in moments]
+            for scale in (*range(scales + 1), scales)
+        ]
+    )
+    differences = np.eye(count) - np.eye(count, k=1)
+    variances = (differences @ levels.covariance @ differences.T).diagonal()
+    factors = (np.where(variances > starlet.NO_VARIANCE, variances, np.inf) ** -0.5).astype("f4")
+    for scale in range(scales):
+        coarse = np.empty_like(fine)
+        for each in np.ndindex(fine.shape[:2]):
+            starlet.smooth(fine[each], scale, coarse[each])
+        yield Scale(fine, coarse, offsets[scale : scale + 2], deviations[scale], factors)
+        fine = coarse
+    yield Scale(fine, fine, offsets[scales:], deviations[scales], factors)
 
 
-def _signed_sum(terms: list[tuple[int, Floats]]) -> Floats:
-    total = terms[0][1]
-    for sign, term in terms[1:]:
-        total = total + term if sign > 0 else total - term
-    return total
+@inlined
+def _flux(source: np.float32, exposure: np.float32) -> np.float32:
+    return source / exposure if exposure > NO_EXPOSURE else ZERO
+
+
+@inlined
+def _root(counts: np.float32, offset: np.float32) -> np.float32:
+    return np.sqrt(max(counts, ZERO) + offset)
+
+
+@kernel
+def _test_levels(
+    fine: Floats,
+    coarse: Floats,
+    spatial: np.float32,
+    offsets: Floats,
+    inverse_deviation: Floats,
+    factors: Floats,
+    thresholds: Floats,
+    stabilised: bool,
+    roots: Floats,
+    fluxes: Floats,
+    smoothest: Floats,
+    band: Floats,
+    kept: Floats,
+    sigmas: Floats,
+) -> None:
+    """`spatial` is 1 where `coarse` is subtracted, else 0. `roots` and `fluxes` hold each level's
+    spatial difference, and then a row of zeros; `smoothest` holds the flux of `coarse`."""
+    layers, levels, pixels = fine.shape
+    last, has_background = layers - 1, np.float32(layers > BACKGROUND)
+    for start in range(0, pixels, RUN):
+        at, size = np.uint64(start), np.uint64(min(RUN, pixels - start))
+        for k in range(levels):
+            first, second = offsets[0, k], offsets[1, k]
+            for x in range(size):
+                a, b = fine[COUNTS, k, at + x], coarse[COUNTS, k, at + x]
+                roots[k, x] = _root(a, first) - spatial * _root(b, second)
+                fluxes[k, x] = a - spatial * b
+            for x in range(size if layers > EXPOSURE else np.uint64(0)):
+                i = at + x
+                a = fine[COUNTS, k, i] - has_background * fine[last, k, i]
+                b = coarse[COUNTS, k, i] - has_background * coarse[last, k, i]
+                smoothest[k, x] = b = _flux(b, coarse[EXPOSURE, k, i])
+                fluxes[k, x] = _flux(a, fine[EXPOSURE, k, i]) - spatial * b
+        for x in range(size):
+            kept[at + x] = np.nan
+        for k in range(levels):
+            for x in range(size):
+                band[x] = roots[k, x] - roots[k + 1, x]
+            top = min(k + 1, levels - 1)
+            for level in range(k, top + 1 if layers > EXPOSURE else k):
+                sign, offset = ONE if level == k else -ONE, offsets[1, top]
+                for x in range(size):
+                    i, even = at + x, smoothest[top, x]
+                    a = even * fine[EXPOSURE, level, i] + has_background * fine[last, level, i]
+                    b = even * coarse[EXPOSURE, level, i] + has_background * coarse[last, level, i]
+                    band[x] -= sign * (_root(a, offset) - spatial * _root(b, offset))
+            factor, threshold = factors[k], thresholds[k]
+            for x in range(size):
+                old, root, flux = kept[at + x], band[x], fluxes[k, x] - fluxes[k + 1, x]
+                new = (root if stabilised else flux) + (ZERO if np.isnan(old) else old)
+                significant = abs(root * inverse_deviation[at + x] * factor) >= threshold
+                kept[at + x] = new if significant else old
+            for x in range(size if len(sigmas) else np.uint64(0)):
+                sigmas[k, at + x] = band[x] * inverse_deviation[at + x] * factor

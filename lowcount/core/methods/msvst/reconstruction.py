@@ -5,24 +5,25 @@ from collections.abc import Iterable
 import numpy as np
 
 from lowcount.core.methods.compiled import kernel
-from lowcount.core.methods.msvst.bands import Band
-from lowcount.core.methods.msvst.starlet import smooth
+from lowcount.core.methods.msvst.bands import Scale
+from lowcount.core.methods.msvst.starlet import Doubles, smooth
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.smoothing import per_exposure
 from lowcount.core.methods.stages import stage
 
-Tested = Iterable[tuple[Band, np.float32]]
-"""Each band with its threshold in standard deviations."""
+Tested = Iterable[tuple[Scale, Doubles]]
+"""Each scale with the thresholds of its levels, in standard deviations."""
 
 
 def direct(observation: Observation, tested: Tested) -> Floats:
     """Equation 12: add up the stabilised bands and undo the transform of a single pixel."""
-    root = np.zeros_like(observation.counts)
-    for band, threshold in tested:
-        if band.is_coarse:
-            root += band.corners[0][1].root_of(observation)
-        else:
-            root += band.stabilised * (np.abs(band.significance) >= threshold)
+    root, kept = np.zeros_like(observation.counts), np.empty_like(observation.counts)
+    for scale, thresholds in tested:
+        if scale.is_last:
+            root += scale.coarse_root(observation)
+            thresholds = np.append(thresholds[:-1], np.inf)
+        scale.keep(thresholds, kept, stabilised=True)
+        root += np.nan_to_num(kept, copy=False)
     source = np.maximum(root, 0) ** 2 - np.float32(3 / 8) - observation.background_or_zeros()
     return per_exposure(source, observation.exposure_or_ones())
 
@@ -32,12 +33,9 @@ def iterative(observation: Observation, tested: Tested, scales: int, iterations:
 
     The spectral levels of a scale are added up first, so no iteration reaches another channel.
     """
-    shape = observation.counts.shape
-    known = np.full((scales + 1, *shape), np.nan, np.float32)
-    for band, threshold in tested:
-        least = np.float32(0) if band.is_coarse else threshold
-        with stage("test"):
-            _keep(band.flux.ravel(), band.significance.ravel(), least, known[band.scale].ravel())
+    known = np.empty((scales + 1, *observation.counts.shape), np.float32)
+    for (scale, thresholds), kept in zip(tested, known, strict=True):
+        scale.keep(np.append(thresholds[:-1], 0) if scale.is_last else thresholds, kept)
     return _iterate(observation, known, iterations)
 
 
@@ -61,15 +59,6 @@ def _iterate(observation: Observation, known: Floats, iterations: int) -> Floats
             fine = coarse
         flux = np.maximum(total, 0, out=total)
     return flux
-
-
-@kernel
-def _keep(values: Floats, significance: Floats, threshold: np.float32, known: Floats) -> None:
-    """Add the significant values to `known`, in which NaN stands for none so far."""
-    for i in range(known.size):
-        old = known[i]
-        new = values[i] + (np.float32(0) if np.isnan(old) else old)
-        known[i] = new if abs(significance[i]) >= threshold else old
 
 
 @kernel

@@ -8,6 +8,7 @@ departure from the mean spectrum and a steep spectrum is no detail at all.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
@@ -17,13 +18,19 @@ from lowcount.core.methods.observation import SLAB_VOXELS, Cube, Floats, Observa
 
 # Sigmas of the background. A smaller excess is noise, and would set the sources' spectrum.
 LEAST_EXCESS = 3
+# Each group of channels reads all its neighbours, up to 124, and each slab of those is a pass over
+# the group's levels. These let a block of 1024² planes be one group, and a slab be a block.
+GROUP_BYTES, LEAST_DEPTH = 192 << 20, 8
+RUN = 1024  # pixels at a time, so that a slab's share of them stays in the cache
+COUNTS, EXPOSURE, BACKGROUND = range(3)
 
 
 @dataclass(frozen=True)
 class Levels:
     """A channel, followed by its ever smoother approximations along the spectrum."""
 
-    images: list[Observation]
+    layers: Floats
+    """`(layer, level, *image)`: counts, exposure and background, as far as any is given."""
     covariance: Doubles
     """Between the levels, in units of the channel's variance. The diagonal is τ₂."""
     skew: Doubles
@@ -31,7 +38,21 @@ class Levels:
 
     @classmethod
     def alone(cls, observation: Observation) -> "Levels":
-        return cls([observation], np.ones((1, 1)), np.ones(1))
+        return cls(np.stack(_layers(observation))[:, None], np.ones((1, 1)), np.ones(1))
+
+    def __len__(self) -> int:
+        return len(self.skew)
+
+    @property
+    def image(self) -> Observation:
+        """The channel itself."""
+        return Observation(*self.layers[:, 0])
+
+
+def _layers(observation: Observation) -> list[Floats]:
+    if observation.background is not None:
+        return [observation.counts, observation.exposure_or_ones(), observation.background]
+    return [layer for layer in (observation.counts, observation.exposure) if layer is not None]
 
 
 def mean_spectra(cube: Cube) -> Doubles:
@@ -40,63 +61,63 @@ def mean_spectra(cube: Cube) -> Doubles:
     for channels, slab in cube.slabs():
         for index, channel in enumerate(channels):
             image = slab[index]
-            exposure, total = image.exposure_or_ones(), image.counts.sum(dtype=np.float64)
-            if total > 0:
-                background = image.background_or_zeros().sum(dtype=np.float64)
+            if (total := image.counts.sum(dtype=np.float64)) > 0:
+                exposure = observed = float(image.counts.size)
+                if image.exposure is not None:
+                    exposure = float(image.exposure.sum(dtype=np.float64))
+                    observed = float(np.count_nonzero(image.exposure))
+                background = 0.0 if image.background is None else image.background.sum(dtype=float)
                 source = max(total - background, LEAST_EXCESS * np.sqrt(background))
-                spectra[0, channel] = source / exposure.sum(dtype=np.float64)
-                spectra[1, channel] = total / np.count_nonzero(exposure)
+                spectra[:, channel] = source / exposure, total / observed
     return spectra
 
 
 def spectral_levels(cube: Cube, channels: range, spectra: Doubles, scales: int) -> Iterator[Levels]:
-    """The levels of each channel in turn, holding a few slabs at most."""
-    depth = max(1, SLAB_VOXELS // (cube.shape[1] * cube.shape[2]))
-    group = max(1, 2 * depth // scales)
+    """The levels of each channel in turn, holding one group of channels and one slab at most."""
+    layers = len(_layers(cube.read(channels.start, channels.start + 1)))
+    most = max(1, GROUP_BYTES // (4 * layers * (scales + 1) * cube.shape[1] * cube.shape[2]))
+    group = ceil(len(channels) / ceil(len(channels) / most))
     for start in range(0, len(channels), group):
-        yield from _group_levels(cube, channels[start : start + group], spectra, scales, depth)
+        yield from _group_levels(cube, channels[start : start + group], spectra, scales, layers)
 
 
 def _group_levels(
-    cube: Cube, channels: range, spectra: Doubles, scales: int, depth: int
+    cube: Cube, channels: range, spectra: Doubles, scales: int, layers: int
 ) -> Iterator[Levels]:
     reach = scaling_function(scales).size // 2
     near = range(max(channels.start - reach, 0), min(channels.stop + reach, cube.shape[0]))
-    shape = len(channels), scales, *cube.shape[1:]
-    weights = np.zeros((2, len(near), len(channels), scales), np.float32)
-    noises: list[tuple[Doubles, Doubles] | None] = []
+    weights = np.zeros((3, len(near), len(channels), scales + 1), np.float32)
+    noises = []
     for index, channel in enumerate(channels):
+        weights[:, channel - near.start, index, 0] = 1
+        if spectra[0, channel] == 0:  # a channel without flux stands alone
+            noises.append((np.ones((1, 1)), np.ones(1)))
+            continue
         others = np.arange(max(channel - reach, 0), min(channel + reach + 1, cube.shape[0]))
         flux, counts = spectra[:, others]
-        if spectra[0, channel] == 0:
-            noises.append(None)
-            continue
         taps = np.stack([_taps(channel, j, others, cube.shape[0]) for j in range(scales + 1)])
         taps *= spectra[0, channel] / (taps * flux).sum(axis=1, keepdims=True)
-        weights[0, others - near.start, index] = taps[1:].T
-        weights[1, others - near.start, index] = (taps[1:] * flux / spectra[0, channel]).T
+        own = weights[:, others[0] - near.start : others[-1] + 1 - near.start, index, 1:]
+        own[COUNTS] = own[BACKGROUND] = taps[1:].T
+        own[EXPOSURE] = (taps[1:] * flux / spectra[0, channel]).T
         means = (taps * counts).sum(axis=1)
         products = (taps[:, None] * taps * counts).sum(axis=2) / np.sqrt(np.outer(means, means))
         noises.append((products, (taps**3 * counts).sum(axis=1) / means))
 
-    own = cube.read(channels.start, channels.stop)
-    sums = own.map(lambda _: np.zeros(shape, np.float32))
-    for start in range(near.start, near.stop, depth):
-        slab = cube.read(start, min(start + depth, near.stop))
-        for array, total, weight in (
-            (slab.counts, sums.counts, weights[0]),
-            (slab.background, sums.background, weights[0]),
-            (slab.exposure, sums.exposure, weights[1]),
+    pixels = cube.shape[1] * cube.shape[2]
+    depth = max(SLAB_VOXELS // pixels, LEAST_DEPTH)
+    sums = np.zeros((layers, len(channels), scales + 1, *cube.shape[1:]), np.float32)
+    for edge in range(near.start - near.start % depth, near.stop, depth):  # as chunks are stored
+        start, stop = max(edge, near.start), min(edge + depth, near.stop)
+        for slab, weight, total in zip(
+            _layers(cube.read(start, stop)), weights, sums, strict=False
         ):
-            if array is not None and total is not None:
-                rows = weight.reshape(len(near), -1)[start - near.start :]
-                _add_channels(array.reshape(len(array), -1), rows, total.reshape(rows.shape[1], -1))
+            rows = weight.reshape(len(near), -1)[start - near.start :]
+            _add_channels(slab.reshape(-1, pixels), rows, total.reshape(-1, pixels))
     del slab
-    for index, noise in enumerate(noises):
-        if noise is None:
-            yield Levels.alone(own[index])
-        else:
-            yield Levels([own[index], *(sums[index, j] for j in range(scales))], *noise)
+    for index, (covariance, skew) in enumerate(noises):
+        # A copy, so that the last channel does not hold this group while the next is made.
+        yield Levels(sums[:, index, : len(skew)].copy(), covariance, skew)
 
 
 def _taps(channel: int, scale: int, others: np.ndarray, size: int) -> Doubles:
@@ -109,10 +130,11 @@ def _taps(channel: int, scale: int, others: np.ndarray, size: int) -> Doubles:
 
 @kernel
 def _add_channels(images: Floats, weights: Floats, sums: Floats) -> None:
-    for row in range(sums.shape[0]):
-        total = sums[row]
-        for channel in range(images.shape[0]):
-            weight, image = weights[channel, row], images[channel]
-            if weight != 0:
-                for x in range(total.size):
-                    total[x] += weight * image[x]
+    for start in range(0, sums.shape[1], RUN):
+        at, size = np.uint64(start), np.uint64(min(RUN, sums.shape[1] - start))
+        for row in range(len(sums)):
+            for channel in range(len(images)):
+                weight = weights[channel, row]
+                if weight != 0:
+                    for x in range(size):
+                        sums[row, at + x] += weight * images[channel, at + x]

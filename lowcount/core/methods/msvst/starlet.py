@@ -5,8 +5,8 @@ from functools import cache, lru_cache, reduce
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.methods.compiled import kernel
 from lowcount.core.methods.observation import Floats
-from lowcount.core.methods.smoothing import filter_axis
 
 Doubles = NDArray[np.float64]
 
@@ -14,11 +14,55 @@ B3 = np.array([6, 4, 1], np.float32) / np.float32(16)  # equation 8, from the ce
 NO_VARIANCE = 1e-12  # what rounding leaves of a band that is wider than the array
 
 
-def smooth(array: Floats, scale: int) -> Floats:
-    """From the approximation at `scale` to the next one (equation 6)."""
-    for axis in range(array.ndim):
-        array = filter_axis(array, B3, axis, 2**scale)
-    return array
+def smooth(array: Floats, scale: int, out: Floats | None = None) -> Floats:
+    """From the approximation at `scale` to the next one (equation 6), in another array."""
+    for axis in range(array.ndim - 2):  # a line is a plane of one row
+        lines = np.ascontiguousarray(np.moveaxis(array, axis, -1)[..., None, :])
+        array = np.moveaxis(_smooth_planes(lines, scale, np.empty_like(lines))[..., 0, :], -1, axis)
+    array = np.ascontiguousarray(array)
+    return _smooth_planes(array, scale, np.empty_like(array) if out is None else out)
+
+
+def _smooth_planes(array: Floats, scale: int, out: Floats) -> Floats:
+    shape = -1, *np.atleast_2d(array).shape[-2:]
+    rows, columns = (_mirror(size, 2 * 2**scale) for size in shape[1:])
+    line = np.empty(columns.size, np.float32)
+    _b3_planes(array.reshape(shape), rows, columns, 2**scale, line, out.reshape(shape))
+    return out
+
+
+@lru_cache(maxsize=64)
+def _mirror(size: int, margin: int) -> NDArray[np.uint64]:
+    """The sample that each place stands for, on an axis with mirrored margins."""
+    return np.pad(np.arange(size, dtype=np.uint64), margin, "symmetric")
+
+
+@kernel
+def _b3_planes(
+    planes: Floats,
+    rows: NDArray[np.uint64],
+    columns: NDArray[np.uint64],
+    step: int,
+    line: Floats,
+    out: Floats,
+) -> None:
+    """Both axes a row at a time, so that what lies between them stays in the cache."""
+    width, centre, near, far = np.uint64(planes.shape[2]), B3[0], B3[1], B3[2]
+    one, two, three, four = (
+        np.uint64(step), np.uint64(2 * step), np.uint64(3 * step), np.uint64(4 * step)
+    )  # fmt: skip
+    for z in range(len(planes)):
+        for y in range(np.uint64(planes.shape[1])):
+            a, b, d, e = rows[y], rows[y + one], rows[y + three], rows[y + four]
+            for x in range(width):
+                inner, outer = planes[z, b, x] + planes[z, d, x], planes[z, a, x] + planes[z, e, x]
+                line[two + x] = centre * planes[z, y, x] + near * inner + far * outer
+            for x in range(two):
+                line[x] = line[two + columns[x]]
+                line[two + width + x] = line[two + columns[two + width + x]]
+            for x in range(width):
+                inner, outer = line[one + x] + line[three + x], line[x] + line[four + x]
+                out[z, y, x] = centre * line[two + x] + near * inner + far * outer
 
 
 @cache

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.msvst.bands import bands
+from lowcount.core.methods.msvst.bands import scales_of
 from lowcount.core.methods.msvst.spectral import Levels
 from lowcount.core.methods.msvst.starlet import Doubles
 
@@ -25,12 +25,13 @@ def of_fdr(channels: Iterable[Levels], shape: tuple[int, int], fdr: float) -> Do
     """The threshold of each band, by (scale, level), over the observed pixels of `channels`."""
     histograms = np.zeros((*shape, BINS), np.int64)
     for levels in channels:
-        if len(levels.images) < shape[1]:  # a channel without flux is not tested
+        if len(levels) < shape[1]:  # a channel without flux is not tested
             continue
-        observed = levels.images[0].exposure_or_ones() > 0
-        for band in bands(levels, shape[0] - 1):
-            places = np.minimum(np.abs(band.significance[observed]) * BINS_PER_SIGMA, BINS - 1)
-            histograms[band.scale, band.level] += np.bincount(places.astype(int), minlength=BINS)
+        observed = levels.image.exposure_or_ones() > 0
+        for scale, histogram in zip(scales_of(levels, shape[0] - 1), histograms, strict=True):
+            for level, sigmas in enumerate(scale.significance()):
+                places = np.minimum(np.abs(sigmas[observed]) * BINS_PER_SIGMA, BINS - 1)
+                histogram[level] += np.bincount(places.astype(int), minlength=BINS)
     tails = np.array([erfc(edge / BINS_PER_SIGMA / sqrt(2)) for edge in range(BINS)])
     return np.apply_along_axis(_benjamini_yekutieli, -1, histograms, tails, fdr)
 
