@@ -61,7 +61,7 @@ def speed():
     return Table(
         "NLMPF: speed",
         "CPU milliseconds on one thread for 256² pixels and a search window of 15.",
-        ["patch", "ours", "ours / patch", "scikit-image", "speed-up (target ≥ 1)"],
+        ["patch", "ours", "ours / patch", "scikit-image", "speed-up (target ≥ 2 at patch 21)"],
         rows,
     )
 

@@ -52,6 +52,12 @@ def test_the_kernel_agrees_with_its_twin(name, patch, uneven):
     np.testing.assert_allclose(nonlocal_flux(*arguments), plain_flux(*arguments), atol=2e-3)
 
 
+def test_a_patch_wider_than_the_image_agrees_with_the_twin():
+    counts = np.random.default_rng(0).poisson(3, (5, 8)).astype(np.float32)
+    arguments = Observation(counts), 3, 35, "nested", 0.3
+    np.testing.assert_allclose(nonlocal_flux(*arguments), plain_flux(*arguments), atol=2e-3)
+
+
 def test_the_threshold_keeps_the_blur_to_faint_regions():
     counts = np.random.default_rng(0).poisson(np.where(np.arange(200) < 100, 0.5, 50), (40, 200))
     never, faint, always = (

@@ -6,16 +6,23 @@
 where m is the mean count of the window. With an exposure E and a background B, two pixels differ
 by (Y − B) E′ − (Y′ − B′) E, which averages 0 where their fluxes are equal. d² is then scaled so
 that noise alone gives 2m again, and the flux is Σ w (Y − B) / Σ w E.
+
+The padded rows are taken as one line, on which a neighbour is a fixed shift away. That keeps the
+loops long on any image, and what wraps round the end of a row lands in the margins. Indices are
+unsigned, since the test for a negative one keeps a loop from vectorising.
 """
 
 import numpy as np
 
-from lowcount.core.methods.compiled import fast_exp, inlined, kernel
+from lowcount.core.methods.compiled import fast_exp, kernel
+from lowcount.core.methods.nlmpf.lanes import LANES, add, add_scaled, load, store, zeros
 from lowcount.core.methods.observation import Floats, Observation
-from lowcount.core.methods.smoothing import add_pair, filter_plane, gaussian_taps, per_exposure
+from lowcount.core.methods.smoothing import filter_plane, gaussian_taps, per_exposure
 
 TINY = np.float32(1e-20)
-VECTOR = 32  # floats in a turn of a compiled loop; a remainder costs as much as the rest of a row
+RUN = 6 * LANES  # pixels at a time, so that the sums over a patch's columns stay in the first cache
+CACHE_LINE = 16  # floats. Rows and runs start on one, since a vector across two costs twice
+SOURCE, EXPOSURE, VARIANCE, EXPECTED, SHARPNESS = range(5)  # the rows of `maps`
 
 
 def box_mean(image: Floats, width: int) -> Floats:
@@ -34,11 +41,28 @@ def nonlocal_flux(
     if uneven:
         local = per_exposure(box_mean(source, search), box_mean(exposure, search))
         variance = observation.expected(np.maximum(local, 0))
-    margin = search // 2 + patch // 2
-    maps = np.stack([np.pad(a, margin, "symmetric") for a in (source, exposure, variance)])
-    limits = np.stack([np.float32(2**0.5) * noise, 1 / np.maximum(np.float32(mu) * noise, TINY)])
-    sums = np.stack([source, exposure])  # a pixel's own weight is 1
-    _accumulate(maps, limits, *patch_weights(patch_kernel, patch // 2), search // 2, uneven, sums)
+    expected, sharpness = np.float32(2**0.5) * noise, 1 / np.maximum(np.float32(mu) * noise, TINY)
+    reach, margin = search // 2, search // 2 + patch // 2
+    maps = np.stack([source, exposure, variance, expected, sharpness])
+    height, width = source.shape
+    spare = -(width + 2 * margin) % CACHE_LINE
+    maps = np.pad(maps, [(0, 0), (margin, margin), (margin, margin + spare)], "symmetric")
+    stride, maps = maps.shape[2], maps.reshape(len(maps), -1)
+
+    taps, shares = patch_weights(patch_kernel, patch // 2)
+    taps[0] /= 2  # the middle is taken as a pair, like the other rings
+    size = maps.shape[1] + 2 * RUN  # the last run overshoots
+    terms, patches = _aligned(2 * (1 + uneven) * size).reshape(2, -1, size)
+    columns, outers = _aligned(len(taps) * LANES), _aligned(len(taps) * (RUN + LANES))
+    sums = maps[[SOURCE, EXPOSURE]]  # a pixel's own weight is 1
+    first, end = margin * (stride + 1), maps.shape[1] - margin * (stride + 1)
+    for dy in range(reach + 1):  # d is symmetric, so each shift serves its opposite too
+        for dx in range(-reach if dy else 1, reach + 1):
+            shift = dy * stride + dx
+            _differences(maps, shift, terms)
+            _patch_sums(terms, first - shift, end, stride, taps, shares, columns, outers, patches)
+            _gather(maps, patches, first, end, shift, sums)
+    sums = sums.reshape(2, -1, stride)[:, margin : margin + height, margin : margin + width]
     return per_exposure(sums[0], sums[1])
 
 
@@ -46,7 +70,7 @@ def patch_weights(name: str, radius: int) -> tuple[Floats, Floats]:
     """κ as Σⱼ shares[j] × (the outer product of `taps`, cut at radius j)."""
     taps, shares = np.ones(radius + 1, np.float32), np.zeros(radius + 1, np.float32)
     if name == "gaussian":
-        taps, shares[-1] = gaussian_taps(radius / 2, radius), 1
+        taps[:], shares[-1] = gaussian_taps(radius / 2, radius), 1
     elif name == "rectangular" or radius == 0:
         shares[-1] = (2 * radius + 1) ** -2
     else:
@@ -54,112 +78,87 @@ def patch_weights(name: str, radius: int) -> tuple[Floats, Floats]:
     return taps, shares
 
 
+def _aligned(size: int) -> Floats:
+    """Zeros that start on a cache line."""
+    array = np.zeros(size + CACHE_LINE, np.float32)
+    return array[-(array.ctypes.data // array.itemsize) % CACHE_LINE :][:size]
+
+
 @kernel
-def _patch_sums(
-    terms: Floats, y: int, taps: Floats, shares: Floats, work: Floats, outer: Floats, out: Floats
-) -> None:
-    """Σ κ × terms along row `y`. It takes two passes for each ring of the patch, and subtracts
-    nothing, so that a very bright pixel leaves no rounding error in its row."""
-    radius = taps.size - 1
-    width = _whole_vectors(out.size + 2 * radius)
-    for x in range(width):
-        work[0, x] = taps[0] * terms[y, x]
-        outer[x] = 0
-    for j in range(1, radius + 1):
-        _widen(work[j], work[j - 1], taps[j], terms[y - j], terms[y + j], width)
-    for x in range(out.size):
-        out[x] = 0
-    for j in range(radius, -1, -1):
-        if shares[j] > 0:
-            column = work[j, :width]  # as two halves, since this form of the loop vectorises
-            add_pair(outer[:width], np.float32(0.5) * shares[j], column, column)
-        tap = taps[j] if j else np.float32(0.5) * taps[0]
-        add_pair(out, tap, outer[radius - j :], outer[radius + j :])
-
-
-@inlined
-def _widen(
-    out: Floats, inner: Floats, tap: np.float32, above: Floats, below: Floats, width: int
-) -> None:
-    for x in range(width):
-        out[x] = inner[x] + tap * (above[x] + below[x])
-
-
-@inlined
-def _whole_vectors(length: int) -> int:
-    return (length + VECTOR - 1) // VECTOR * VECTOR
-
-
-@inlined
-def _gather(
-    distance: Floats,
-    source: Floats,
-    exposure: Floats,
-    limits: Floats,
-    uneven: bool,
-    sums: Floats,
-    y: int,
-) -> None:
-    expected, sharpness, top, bottom = limits[0, y], limits[1, y], sums[0, y], sums[1, y]
-    for x in range(top.size):
-        d = distance[x] * (expected[x] if uneven else np.float32(1))
-        # Capped, since smaller weights make denormal products, which are slow.
-        weight = fast_exp(-min(max(d - expected[x], np.float32(0)) * sharpness[x], np.float32(60)))
-        top[x] += weight * source[x]
-        bottom[x] += weight * exposure[x]
+def _differences(maps: Floats, shift: int, terms: Floats) -> None:
+    """Each pixel's squared difference from its neighbour and, in a second row, its noise."""
+    ahead, size = np.uint64(shift), np.uint64(maps.shape[1] - shift)
+    if len(terms) == 1:
+        for x in range(size):
+            difference = maps[SOURCE, x] - maps[SOURCE, x + ahead]
+            terms[0, x] = difference * difference
+        return
+    for x in range(size):
+        own, other = maps[EXPOSURE, x], maps[EXPOSURE, x + ahead]
+        difference = maps[SOURCE, x] * other - maps[SOURCE, x + ahead] * own
+        terms[0, x] = difference * difference
+        terms[1, x] = maps[VARIANCE, x] * other * other + maps[VARIANCE, x + ahead] * own * own
 
 
 @kernel
-def _accumulate(
-    maps: Floats,
-    limits: Floats,
+def _patch_sums(
+    terms: Floats,
+    first: int,
+    end: int,
+    stride: int,
     taps: Floats,
     shares: Floats,
-    reach: int,
-    uneven: bool,
-    sums: Floats,
+    columns: Floats,
+    outers: Floats,
+    out: Floats,
 ) -> None:
-    """Add every neighbour to `sums`. d is symmetric, so each offset serves its opposite too."""
-    height, width = sums.shape[1:]
-    radius = taps.size - 1
-    margin = reach + radius
-    source, exposure, variance = maps[0], maps[1], maps[2]
-    columns = _whole_vectors(_whole_vectors(width + reach) + 2 * radius)
-    squares = np.zeros((len(source), columns), np.float32)
-    noises = np.zeros_like(squares)
-    work = np.empty((radius + 1, columns), np.float32)
-    outer = np.empty(columns, np.float32)
-    lines = np.empty((2, columns), np.float32)
-    for dy in range(reach + 1):
-        for dx in range(-reach if dy else 1, reach + 1):
-            lead, span = max(dx, 0), width + abs(dx)
-            first = reach - lead
-            for y in range(reach - dy, margin + height + radius):
-                a, b, square = source[y, first:], source[y + dy, first + dx :], squares[y]
-                if uneven:
-                    ea, eb = exposure[y, first:], exposure[y + dy, first + dx :]
-                    va, vb, noise = variance[y, first:], variance[y + dy, first + dx :], noises[y]
-                    for x in range(span + 2 * radius):
-                        difference = a[x] * eb[x] - b[x] * ea[x]
-                        square[x] = difference * difference
-                        noise[x] = va[x] * eb[x] * eb[x] + vb[x] * ea[x] * ea[x]
-                else:
-                    for x in range(span + 2 * radius):
-                        square[x] = (a[x] - b[x]) * (a[x] - b[x])
-            span = _whole_vectors(span)
-            distance, noise = lines[0, :span], lines[1, :span]
-            for y in range(-dy, height):
-                row = margin + y
-                _patch_sums(squares, row, taps, shares, work, outer, distance)
-                if uneven:
-                    _patch_sums(noises, row, taps, shares, work, outer, noise)
-                    for x in range(span):
-                        distance[x] /= max(noise[x], TINY)
-                for x in range(span):
-                    distance[x] = np.sqrt(min(distance[x], np.float32(1e36)))
-                if y >= 0:
-                    a, ea = source[row + dy, margin + dx :], exposure[row + dy, margin + dx :]
-                    _gather(distance[lead:], a, ea, limits, uneven, sums, y)
-                if y + dy < height:
-                    a, ea = source[row, margin - dx :], exposure[row, margin - dx :]
-                    _gather(distance[lead - dx :], a, ea, limits, uneven, sums, y + dy)
+    """Σ κ × terms round the pixels from `first` to `end`, and a little beyond.
+
+    `columns` are the sums down the patch as far as each ring. `outers` weigh those of a ring and
+    all further ones, which is the whole column of κ at that distance from the middle. Nothing is
+    subtracted, so a very bright pixel leaves no rounding error.
+    """
+    radius, pitch = taps.size - 1, RUN + LANES
+    first -= (first - radius) % CACHE_LINE
+    step = (RUN - 2 * radius) // CACHE_LINE * CACHE_LINE
+    for row in range(len(terms)):
+        base = row * terms.shape[1]
+        for start in range(base + first, base + end, step):
+            for x in range(0, RUN, LANES):
+                at, total = start - radius + x, zeros()
+                for j in range(radius + 1):
+                    pair = add(load(terms, at - j * stride), load(terms, at + j * stride))
+                    total = add_scaled(total, taps[j], pair)
+                    store(columns, j * LANES, total)
+                total = zeros()
+                for j in range(radius, -1, -1):
+                    total = add_scaled(total, shares[j], load(columns, j * LANES))
+                    store(outers, j * pitch + x, total)
+            for x in range(0, step, LANES):
+                total = zeros()
+                for j in range(radius + 1):
+                    at = j * pitch + x + radius
+                    pair = add(load(outers, at - j), load(outers, at + j))
+                    total = add_scaled(total, taps[j], pair)
+                store(out, start + x, total)
+
+
+@kernel
+def _gather(maps: Floats, patches: Floats, first: int, end: int, shift: int, sums: Floats) -> None:
+    """Add to each pixel its neighbours `shift` ahead and behind. `patches` is used up."""
+    uneven, size = len(patches) == 2, np.uint64(end - first)
+    behind, at, ahead = np.uint64(first - shift), np.uint64(first), np.uint64(first + shift)
+    if uneven:
+        for x in range(behind, at + size):
+            patches[0, x] /= max(patches[1, x], TINY)
+    for x in range(behind, at + size):
+        patches[0, x] = np.sqrt(min(patches[0, x], np.float32(1e36)))
+    for pair, other in ((at, ahead), (behind, behind)):
+        for x in range(size):
+            expected = maps[EXPECTED, at + x]
+            d = patches[0, pair + x] * (expected if uneven else np.float32(1))
+            excess = max(d - expected, np.float32(0)) * maps[SHARPNESS, at + x]
+            # Capped, since smaller weights make denormal products, which are slow.
+            weight = fast_exp(-min(excess, np.float32(60)))
+            sums[0, at + x] += weight * maps[SOURCE, other + x]
+            sums[1, at + x] += weight * maps[EXPOSURE, other + x]
