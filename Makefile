@@ -1,7 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
+PIP := $(BIN)/python -m pip --disable-pip-version-check
 PYTEST := $(BIN)/pytest --dist worksteal
+
+comma := ,
+
+# Most of what is installed is never imported, so Python compiles each module on its first use.
+unexport PYTHONDONTWRITEBYTECODE
+define install
+	@echo "Installing $(1) into .venv, which takes a minute or two the first time"
+	@$(PIP) install --quiet --no-compile -c constraints.txt -e "$(1)"
+	@touch $(2)
+endef
 
 .PHONY: demo test test-slow lint infra serve bench constraints
 
@@ -33,19 +43,19 @@ bench: .venv/test
 
 # Pins what is installed now. Upgrade in .venv first.
 constraints: .venv/lint
-	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+	$(PIP) freeze --exclude-editable > constraints.txt
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/run: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
-	@touch $@
+# Each set holds the one before, and is resolved in one go.
+.venv/run .venv/test .venv/lint: pyproject.toml constraints.txt | $(BIN)/python
 
-.venv/test: .venv/run
-	$(INSTALL) ".[test]"
-	@touch $@
+.venv/run:
+	$(call install,.,$@)
 
-.venv/lint: .venv/test
-	$(INSTALL) ".[lint]"
-	@touch $@
+.venv/test:
+	$(call install,.[test],.venv/run $@)
+
+.venv/lint:
+	$(call install,.[test$(comma)lint],.venv/run .venv/test $@)
