@@ -177,6 +177,10 @@ def prefect_server(folder, port=None):
         "PREFECT_HOME": str(folder),
         "PREFECT_API_URL": url,
         "PREFECT_UI_ENABLED": "false",
+        # A third of its start. Saving a block registers its type anyway.
+        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+        "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.5",
     }
     command = [BIN / "prefect", "server", "start", "--host", "127.0.0.1", "--port", port]
     with running(command, folder / "log", env=os.environ | settings):

@@ -208,6 +208,7 @@ def test_only_overwrite_redoes_an_earlier_versions_results(tmp_path, monkeypatch
         assert sorted(versions()) == expected
 
 
+@pytest.mark.slow
 def test_a_survey_reads_a_public_archive_and_writes_with_keys_elsewhere(bucket, tmp_path):
     url = f"http://127.0.0.1:{services.free_ports(1)[0]}"
     (tmp_path / "s3").mkdir()

@@ -46,6 +46,7 @@ def test_noise_comes_back_flat(level, channels):
     assert cube_trials.roughness(denoise, level, channels) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("continuum", cube_trials.CONTINUA)
 @pytest.mark.parametrize(
     "case", [(8, 1, 4, 8), (32, 0.05, 4, 3), (32, 0.2, 8, 1), (32, 5, 2, 40), (130, 0.02, 8, 0.6)]

@@ -6,6 +6,7 @@ import pytest
 from tests.core.methods.auto import trust_trials as trials
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.parametrize("view", trials.VIEWS),
     pytest.mark.parametrize("winged", [False, True]),
 ]
