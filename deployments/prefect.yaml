@@ -18,7 +18,7 @@ deployments:
       source: "{{ $LOWCOUNT_SOURCE }}"
       destination: "{{ $LOWCOUNT_DESTINATION }}"
       survey:
-        limit: 1000  # a flow run with many more subflows is slow to show
+        limit: 1000  # a flow run with many more observations is slow to show
         settle: 120  # seconds; longer than a pause in a copy to the archive
     schedules:
       - cron: "{{ $LOWCOUNT_CRON }}"

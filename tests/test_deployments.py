@@ -110,8 +110,8 @@ class TestAServerThatStaysUp:
         settled = snapshot(results)
         wait_for(lambda: len(surveys(served.api, "COMPLETED")) > 1, "the next", 300, pause=0.5)
         assert snapshot(results) | {"catalogue.csv": ""} == settled | {"catalogue.csv": ""}
-        cubes = {"flows": {"name": {"any_": ["denoise-cube"]}}}
-        names = [each["name"] for each in call_api(f"{served.api}/flow_runs/filter", cubes)]
+        named = {"task_runs": {"name": {"like_": ".npy"}}}
+        names = [each["name"] for each in call_api(f"{served.api}/task_runs/filter", named)]
         assert names == ["first.npy"]
 
     def test_a_relative_destination_is_refused_and_reaches_the_webhook(self, served, webhook):

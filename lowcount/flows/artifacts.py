@@ -16,13 +16,26 @@ from lowcount.core.store.results import summary
 UPDATE_SECONDS = 2.0
 
 
-def progress_bar(title: str) -> Watcher:
-    bar: Any = create_progress_artifact(0.0, description=title)
+def progress_bar(title: str, percent: float = 0.0) -> Watcher:
+    bar: Any = create_progress_artifact(percent, description=title)
 
     def update(progress: Progress) -> None:
         update_progress_artifact(bar, 100 * progress.done / progress.total)
 
     return every(UPDATE_SECONDS, update)
+
+
+def bars_of_long_stages() -> Watcher:
+    """A bar for each stage that is still at work after some seconds. A quick one costs nothing."""
+    bars: dict[str, Watcher] = {}
+
+    def update(at: Progress) -> None:
+        if at.title not in bars and at.done < at.total and at.seconds >= UPDATE_SECONDS:
+            bars[at.title] = progress_bar(at.title, 100 * at.done / at.total)
+        if at.title in bars:
+            bars[at.title](at)
+
+    return update
 
 
 def result(name: str, provenance: Mapping[str, Any]) -> None:

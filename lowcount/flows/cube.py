@@ -8,6 +8,7 @@ from prefect import runtime
 from prefect.context import FlowRunContext
 from prefect.futures import as_completed
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+from prefect.utilities.annotations import opaque
 
 from lowcount.core.base.errors import InputError, LowcountError, ProcessingError
 from lowcount.core.base.locations import explained, redact
@@ -26,6 +27,8 @@ from lowcount.flows.server.connection import is_embedded
 from lowcount.tasks import steps as tasks
 
 MOST_TASKS = 250  # in a stage; a Prefect flow slows down near 2,000 in all
+TASKS_FOR_A_THREAD = 8  # at least, so that the threads end a stage together
+USUAL_STEPS = 8  # in a task, which is as often as a long stage should show progress
 
 
 def _run_name() -> str:
@@ -46,6 +49,7 @@ def denoise_cube(
     exposure: str | None = None,
     background: str | None = None,
     mask: str | None = None,
+    psf: str | None = None,
     filter: str | None = None,
     exclude: str | None = None,
     read: ReadOptions | None = None,
@@ -73,6 +77,8 @@ def denoise_cube(
         exposure: Exposure map.
         background: Map of the expected background counts.
         mask: Map that is 0 where pixels are to be ignored, or a region file of those to keep.
+        psf: The telescope's blur, which adds the map deconvolved: a file, or a Gaussian such as
+            FWHM 6 arcsec.
         filter: Keep the events for which this holds, such as PATTERN <= 4.
         exclude: Region file or map of the pixels to leave out.
         read: What to read from the file, and how to put it on a grid.
@@ -105,6 +111,7 @@ def denoise_cube(
             credentials=credentials,
             method=method,
             options=options,
+            psf=psf,
             filter=filter,
             exclude=exclude,
             seed=seed,
@@ -163,16 +170,39 @@ def _dask_runner(address: str) -> Any:
     return DaskTaskRunner(address=address)
 
 
+def _threads_of(runner: TaskRunner[Any]) -> int:
+    """How many threads a step may spread over. A cluster has already shared out its processors."""
+    is_local = isinstance(runner, ThreadPoolTaskRunner)
+    return min(cores(), getattr(runner, "_max_workers", 1)) if is_local else 1
+
+
+def _steps_in_a_task(steps: int, runner: TaskRunner[Any], threads: int) -> int:
+    """A task costs the client and the server some 50 ms, and a step of a cube may take no more."""
+    least = -(-steps // MOST_TASKS)
+    if not isinstance(runner, ThreadPoolTaskRunner):  # whose number of workers is not known
+        return least
+    return max(least, min(steps // (TASKS_FOR_A_THREAD * threads), USUAL_STEPS))
+
+
 def _fan_out(
     runner: TaskRunner[Any], request: Request, run: Run, steps: list[Step]
 ) -> Iterator[None]:
     """Yield once for each step that ends, and raise at the first that has failed for good."""
     assert request.recipe is not None
-    size, futures = -(-len(steps) // MOST_TASKS), []
+    workers = request.execution.workers or _threads_of(runner)
+    size, futures = _steps_in_a_task(len(steps), runner, workers), []
     for first in range(0, len(steps), size):
         batch = steps[first : first + size]
-        label = batch[0].label(request.recipe.method) + f" and {len(batch) - 1} more" * (size > 1)
-        futures.append(runner.submit(tasks.perform, {"run": run, "steps": batch, "label": label}))
+        label = batch[0].label(request.recipe.method)
+        label += f" and {len(batch) - 1} more" * (len(batch) > 1)
+        # Opaque, or Prefect would search all of each value for futures.
+        parameters = {
+            "run": opaque(run),
+            "steps": opaque(batch),
+            "label": label,
+            "workers": workers,
+        }
+        futures.append(runner.submit(tasks.perform, parameters))
     try:
         for future in as_completed(futures):
             yield from [None] * future.result()

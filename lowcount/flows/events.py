@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from prefect.events import emit_event
 
@@ -9,8 +10,10 @@ from lowcount.core.base.locations import cause_of, redact
 
 FAILED = "lowcount.observation.failed"
 
+_is_reported = ContextVar("is_reported", default=False)
 
-def report_failure(source: str, cause: str) -> None:
+
+def _report(source: str, cause: str) -> None:
     source = redact(source)
     name = source.rstrip("/").rpartition("/")[2] or "observation"
     resource = {
@@ -22,8 +25,13 @@ def report_failure(source: str, cause: str) -> None:
 
 @contextmanager
 def reporting_failure(source: str) -> Iterator[None]:
+    """Emit the event if the block fails. Of nested blocks, only the outermost does."""
+    is_nested, token = _is_reported.get(), _is_reported.set(True)
     try:
         yield
     except Exception as error:
-        report_failure(source, cause_of(error))
+        if not is_nested:
+            _report(source, cause_of(error))
         raise
+    finally:
+        _is_reported.reset(token)

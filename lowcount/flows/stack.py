@@ -37,6 +37,7 @@ def stack_observations(
     background: Maps = None,
     mask: Maps = None,
     exclude: Maps = None,
+    psf: str | None = None,
     filter: str | None = None,
     like: str | None = None,
     read: ReadOptions | list[ReadOptions] | None = None,
@@ -62,6 +63,8 @@ def stack_observations(
         background: Maps of the expected background counts, likewise.
         mask: Maps or region files of the pixels to keep, likewise.
         exclude: Maps or region files of the pixels to leave out.
+        psf: The telescope's blur, which adds the map deconvolved: a file, or a Gaussian such as
+            FWHM 6 arcsec.
         filter: Keep the events for which this holds, such as PATTERN <= 4.
         like: File whose grid the stack takes. By default the grid covers all inputs.
         read: What to read from the files. A list says it in full for each, maps included.
@@ -89,6 +92,7 @@ def stack_observations(
             denoise,
             storage=(source_storage, destination_storage),
             credentials=credentials,
+            psf=psf,
             filter=filter,
             like=None if isinstance(read, list) else like,
             workers=workers,

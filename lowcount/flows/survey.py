@@ -1,7 +1,6 @@
-"""The flow for an archive: a subflow for each observation that needs work."""
+"""The flow for an archive: a task for each observation that needs work."""
 
 from collections import Counter
-from contextlib import suppress
 from typing import Any
 
 from prefect.utilities.annotations import opaque
@@ -10,19 +9,14 @@ from lowcount.core.base.places import Place
 from lowcount.core.base.progress import OBSERVATIONS, tracked
 from lowcount.core.base.storage import Storage
 from lowcount.core.readers.options import ReadOptions
-from lowcount.core.run.request import Request
-from lowcount.core.run.stack_request import StackRequest
 from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.survey import steps
 from lowcount.core.survey.catalogue import Record
-from lowcount.flows import artifacts, events
-from lowcount.flows.base import DEFAULT, lowcount_flow, parameters_of, require_lasting, settings_of
-from lowcount.flows.cube import denoise_cube
-from lowcount.flows.server.connection import ServerError
-from lowcount.flows.stack import stack_observations, stack_parameters
+from lowcount.flows import artifacts
+from lowcount.flows.base import DEFAULT, lowcount_flow, require_lasting, settings_of
+from lowcount.flows.observation import denoise, supervise
 from lowcount.tasks import steps as tasks
 
-SERVER_RETRIES = 2
 TABLE_ROWS = 200  # of the summary in the UI; the catalogue has all
 _TABLE_COLUMNS = ("name", "state", "counts", "score", "score_blur", "seconds", "cause")
 
@@ -35,6 +29,7 @@ def process_survey(
     *,
     options: dict[str, Any] | None = None,
     survey: SurveyOptions | None = None,
+    psf: str | None = None,
     filter: str | None = None,
     exclude: str | None = None,
     read: ReadOptions | None = None,
@@ -60,6 +55,8 @@ def process_survey(
         method: auto, nlpca, nlpca-anscombe, msvst, nlmpf or apc.
         options: The method's own options.
         survey: How many observations to do, and how maps are named.
+        psf: The telescope's blur, which adds the map deconvolved: a file, or a Gaussian such as
+            FWHM 6 arcsec.
         filter: Keep the events for which this holds, such as PATTERN <= 4.
         exclude: Region file or map of the pixels to leave out.
         read: What to read from each file, and how to put it on a grid.
@@ -89,6 +86,7 @@ def process_survey(
         credentials=credentials,
         method=method,
         options=options,
+        psf=psf,
         filter=filter,
         exclude=exclude,
         seed=seed,
@@ -104,33 +102,18 @@ def process_survey(
     )
     places = Place.of(source, settings.source), Place.of(destination, settings.destination)
     agenda = tasks.plan_survey(*places, settings)
-    for item in agenda.due:
-        if item.fault:  # it gets no subflow, which would report it
-            events.report_failure(item.source, item.fault)
     outcomes: list[Record] = []
+    records = steps.process_all(agenda, settings.survey.concurrency, denoise, supervise)
     try:
         if agenda.due:
-            records = steps.process_all(agenda, settings.survey.concurrency, _subflow)
             bar = artifacts.progress_bar(OBSERVATIONS)
             outcomes += tracked(OBSERVATIONS, len(agenda.due), records, bar)
     finally:
+        records.close()  # waits for the observations in hand, and begins no other
         catalogue = tasks.conclude_survey(opaque(agenda), opaque(outcomes))  # type: ignore[call-overload]
     _summarise(outcomes, catalogue)
     steps.judge(agenda, outcomes)
     return destination
-
-
-def _subflow(request: Request) -> str:
-    def call() -> str:
-        if isinstance(request, StackRequest):
-            return stack_observations(**stack_parameters(request))
-        return denoise_cube(**parameters_of(request))
-
-    # A server on SQLite may refuse to begin a subflow while others write. The file is not at fault.
-    for _ in range(SERVER_RETRIES):
-        with suppress(ServerError):
-            return call()
-    return call()
 
 
 def _summarise(finished: list[Record], catalogue: list[Record]) -> None:

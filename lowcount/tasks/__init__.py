@@ -10,3 +10,6 @@ for _name, _value in {
     "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
 }.items():
     os.environ.setdefault(_name, _value)
+
+LAST_TASK_RUNS: dict[str, str] = {}
+"""For each server's URL, the task run that ended last. A server that shows it has caught up."""

@@ -1,7 +1,8 @@
 """The steps as tasks. They pass locations and indices, never arrays."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from prefect import Task, runtime
@@ -9,9 +10,11 @@ from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas import State
 from prefect.context import FlowRunContext, TaskRunContext
 from prefect.logging.handlers import APILogHandler
+from prefect.settings import PREFECT_API_URL
 
 from lowcount.core.base.errors import ProcessingError, ServerLost
 from lowcount.core.base.places import Place
+from lowcount.core.base.workers import with_workers
 from lowcount.core.run import commit, start, work
 from lowcount.core.run.execution import RETRY_DELAYS
 from lowcount.core.run.request import Request
@@ -20,6 +23,7 @@ from lowcount.core.run.workspace import Run
 from lowcount.core.survey import agenda
 from lowcount.core.survey import steps as survey
 from lowcount.core.survey.catalogue import Record
+from lowcount.tasks import LAST_TASK_RUNS
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -47,14 +51,27 @@ def _worth_retrying(task: Any, task_run: Any, state: State[Any]) -> bool:
     return False
 
 
-def step(name: str, run_name: str | None = None) -> Callable[[Callable[P, R]], Task[P, R]]:
+def _noting_its_end(function: Callable[P, R]) -> Callable[P, R]:
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return function(*args, **kwargs)
+        finally:
+            LAST_TASK_RUNS[PREFECT_API_URL.value()] = runtime.task_run.id
+
+    return call
+
+
+def step(
+    name: str, run_name: str | None = None, delays: Sequence[float] = RETRY_DELAYS
+) -> Callable[[Callable[P, R]], Task[P, R]]:
     """A task that is retried when it loses the store. The store is its only cache."""
     return lambda function: Task(
-        function,
+        _noting_its_end(function),
         name=name,
         task_run_name=run_name or name,
-        retries=len(RETRY_DELAYS),
-        retry_delay_seconds=list(RETRY_DELAYS),
+        retries=len(delays),
+        retry_delay_seconds=list(delays) or None,
         retry_condition_fn=_worth_retrying,
         cache_policy=NO_CACHE,
         persist_result=False,
@@ -72,9 +89,10 @@ def pending(run: Run) -> list[work.Stage]:
 
 
 @step("work", "{label}")
-def perform(run: Run, steps: list[work.Step], label: str) -> int:
-    for one in steps:
-        work.perform(run, one)
+def perform(run: Run, steps: list[work.Step], label: str, workers: int) -> int:
+    with with_workers(workers):
+        for one in steps:
+            work.perform(run, one)
     return len(steps)
 
 
@@ -86,6 +104,11 @@ def commit_result(run: Run) -> dict[str, Any]:
 @step("find observations")
 def plan_survey(source: Place, destination: Place, settings: Settings) -> agenda.Agenda:
     return agenda.plan_survey(source, destination, settings)
+
+
+@step("observation", "{name}", delays=())  # its steps are retried one by one
+def observation(name: str, attempt: survey.Attempt) -> survey.Outcome:
+    return attempt()
 
 
 @step("write catalogue")

@@ -70,6 +70,31 @@ def test_the_server_shows_the_run_its_log_and_its_summary(prefect_api, tmp_path)
     wait_for(lambda: "Wrote" in json.dumps(of_run(prefect_api, "logs", run_id)), "the log", 60)
 
 
+def test_many_small_steps_share_tasks_and_all_are_done(prefect_api, tmp_path):
+    source = cube_file(tmp_path / "in.fits", channels=33, size=8)
+    denoise_cube(source, tmp_path / "out", workers=1, block_channels=1, **QUICK)
+    result = opened(tmp_path / "out")
+    assert result.intensity.equals(run(source, tmp_path / "direct").intensity)
+
+    def names():
+        runs = of_run(prefect_api, "task_runs", provenance(result)["flow_run_id"])
+        return sorted(each["name"] for each in runs if each["state_type"] == "COMPLETED")
+
+    expected = [f"nlmpf denoise, channel {first}, tile 0 and 3 more" for first in range(0, 32, 4)]
+    expected.append("nlmpf denoise, channel 32, tile 0")
+    wait_for(lambda: [name for name in names() if "denoise" in name] == sorted(expected), "all", 60)
+
+
+def test_a_psf_reaches_both_flows(prefect_api, tmp_path):
+    (tmp_path / "in").mkdir()
+    source = cube_file(tmp_path / "in/a.fits", channels=1)
+    denoise_cube(source, tmp_path / "one", psf="1.5", validation=False)
+    process_survey(tmp_path / "in", tmp_path / "all", psf="1.5", validation=False)
+    assert opened(tmp_path / "one").deconvolved.equals(
+        opened(tmp_path / "all/a.fits.zarr").deconvolved
+    )
+
+
 def test_bad_input_fails_the_flow_without_a_retry(prefect_api, tmp_path, caplog):
     with pytest.raises(InputError, match="no such file"):
         denoise_cube(tmp_path / "none.fits", tmp_path / "out", **QUICK)
@@ -97,6 +122,7 @@ def test_a_signed_url_reaches_no_store_log_or_parameter(prefect_api, tmp_path):
     assert "hunter2" not in f"{[done.stderr for done in runs]} {flow_runs} {logs} {stored}"
 
 
+@pytest.mark.slow
 def test_a_killed_run_does_not_open_and_its_rerun_does_the_rest(prefect_api, long_run, tmp_path):
     (source, expected), result = long_run, tmp_path / "out"
     with running([services.BIN / "lowcount", "denoise", source, result, *LONG_FLAGS], os.devnull):
@@ -110,6 +136,7 @@ def test_a_killed_run_does_not_open_and_its_rerun_does_the_rest(prefect_api, lon
     np.testing.assert_array_equal(opened(result).intensity, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", [(), ("--direct",)])
 def test_an_s3_outage_is_retried(prefect_api, long_run, bucket, tmp_path, driver):
     (source, expected), log = long_run, tmp_path / "log"
@@ -161,6 +188,7 @@ def test_a_server_that_only_a_profile_names_gets_the_run(prefect_server, tmp_pat
     assert not (tmp_path / "prefect.db").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_runs_quietly_on_the_embedded_server(tmp_path):
     done = lowcount("demo", tmp_path / "demo", PREFECT_HOME=str(tmp_path / "home"))
     assert done.returncode == 0, done.stderr

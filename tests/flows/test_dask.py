@@ -7,6 +7,7 @@ import pytest
 from prefect.blocks.system import Secret
 
 from lowcount import InputError, ProcessingError
+from lowcount.cli import main
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
 from lowcount.flows import denoise_cube
@@ -49,10 +50,10 @@ def test_a_killed_worker_changes_no_number(prefect_api, bucket, tmp_path):
     assert not find_damage(Objects.at(bucket))[1]
 
 
-def test_dask_is_refused_for_a_direct_run(tmp_path):
-    source = cube_file(tmp_path / "in.fits")
-    done = lowcount("denoise", source, tmp_path / "out", "--dask", "tcp://127.0.0.1:1", "--direct")
-    assert (done.returncode, "cannot use dask" in done.stderr) == (2, True)
+def test_dask_is_refused_for_a_direct_run(tmp_path, capsys):
+    places = cube_file(tmp_path / "in.fits"), str(tmp_path / "out")
+    assert main(["denoise", *places, "--dask", "tcp://127.0.0.1:1", "--direct"]) == 2
+    assert "cannot use dask" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
 
 

@@ -1,12 +1,12 @@
 import json
 
 import lowcount
+from lowcount.cli import main
 from lowcount.core.store.objects import Objects
 from lowcount.flows import stack_observations
-from tests import services
 from tests.core.stacking.skies import observe, total
 from tests.scenes import QUICK_FLAGS, opened, provenance
-from tests.services import call_api, of_run, wait_for
+from tests.services import of_run, wait_for
 
 
 def test_each_input_is_a_task(prefect_api, bucket, tmp_path):
@@ -29,17 +29,15 @@ def test_each_input_is_a_task(prefect_api, bucket, tmp_path):
 
 def test_the_commands_go_through_the_flow(prefect_api, tmp_path):
     files = [observe(tmp_path, name, size=40) for name in "ab"]
-    assert services.lowcount("stack", *files, tmp_path / "sum").returncode == 0
+    assert main(["stack", *map(str, files), str(tmp_path / "sum")]) == 0
     assert opened(tmp_path / "sum").counts.sum() == total(*files)
     (tmp_path / "list.csv").write_text("source,group\na_img.fits,g\nb_img.fits,g")
-    done = services.lowcount("survey", tmp_path / "list.csv", tmp_path / "out", *QUICK_FLAGS)
-    assert done.returncode == 0, done.stderr
+    assert main(["survey", str(tmp_path / "list.csv"), str(tmp_path / "out"), *QUICK_FLAGS]) == 0
     result = opened(tmp_path / "out/g.zarr")
     assert result.counts.sum() == total(*files)
     assert provenance(result)["method"] == "nlmpf"
-    assert call_api(f"{prefect_api}/flow_runs/{provenance(result)['flow_run_id']}")[
-        "parent_task_run_id"
-    ]
+    survey = provenance(result)["flow_run_id"]
+    wait_for(lambda: "g" in [t["name"] for t in of_run(prefect_api, "task_runs", survey)], "g", 60)
 
 
 def test_a_list_of_parameters_keeps_no_secret():

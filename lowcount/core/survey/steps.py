@@ -2,8 +2,9 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from lowcount._version import __version__
@@ -22,17 +23,30 @@ from lowcount.core.store.stamps import Stamp, stamp
 from lowcount.core.survey.agenda import Agenda, Item, is_settled, receipts, with_pending
 from lowcount.core.survey.catalogue import CATALOGUE, Catalogue, Record, Trial
 
+Outcome = dict[str, Any] | None
+"""The fields of a done observation's record, or None if its files are being written."""
+Attempt = Callable[[], Outcome]
+
+_CHANGING = "Left %s to the next run: it is still changing"
+
 log = logging.getLogger(__name__)
 
 
 def process_all(
-    agenda: Agenda, concurrency: int, denoise: Callable[[Request], object]
-) -> Iterator[Record]:
-    """Denoise what is due, and yield what came of each. The failure of one stops no other."""
+    agenda: Agenda,
+    concurrency: int,
+    denoise: Callable[[Request], object],
+    supervise: Callable[[Item, Attempt], Outcome] = lambda item, attempt: attempt(),
+) -> Generator[Record, None, None]:
+    """Denoise what is due, and yield what came of each. The failure of one stops no other.
+
+    `supervise` makes each attempt, and so sees every failure that is recorded.
+    """
 
     def work(item: Item) -> Record:
+        attempt = partial(_attempt, agenda, item, denoise)
         with watching(None):  # the survey's own progress is the one to show
-            return _process(agenda, item, denoise)
+            return _process(agenda, item, partial(supervise, item, attempt))
 
     # Those that were in work when the process died run alone, which shows the guilty one.
     suspects = [item for item in agenda.due if item.trial and not item.fault]
@@ -41,11 +55,15 @@ def process_all(
     yield from map(work, suspects)
 
 
-def _process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) -> Record:
-    begun, pending = time.monotonic(), Record(name=item.name, state="pending", source=item.source)
+def _pending(item: Item) -> Record:
+    return Record(name=item.name, state="pending", source=item.source)
+
+
+def _process(agenda: Agenda, item: Item, attempt: Attempt) -> Record:
+    begun, pending = time.monotonic(), _pending(item)
     before = item.earlier or pending
     try:
-        outcome = _attempt(agenda, item, before, denoise)
+        outcome = attempt()
     except BaseException as error:
         if isinstance(error, ServerLost) or not isinstance(error, Exception):  # as on Ctrl-C
             _save(agenda, before)  # it is not the observation's fault
@@ -54,7 +72,6 @@ def _process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) -
         outcome["trial"] = item.trial if item.fault else None
         log.error("Failed %s: %s", item.name, outcome["cause"])
     if outcome is None:
-        log.info("Left %s to the next run: it is still changing", item.name)
         _save(agenda, before)
         return pending
     times = {"seconds": round(time.monotonic() - begun, 2), "finished": provenance.now()}
@@ -63,25 +80,24 @@ def _process(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) -
     return record
 
 
-def _attempt(
-    agenda: Agenda, item: Item, before: Record, denoise: Callable[[Request], object]
-) -> dict[str, Any] | None:
-    """The fields of a done observation's record, or None if its files are being written."""
+def _attempt(agenda: Agenda, item: Item, denoise: Callable[[Request], object]) -> Outcome:
     request = item.request
     if item.fault or request is None:
         raise InputError(item.fault)
     stamps = _stamps(request)  # again, since the plan may be hours old
     if not (item.is_current or is_settled(stamps, agenda.settle)):
+        log.info(_CHANGING, item.name)
         return None
     number, done = (item.trial.number, receipts(request)) if item.trial else (0, None)
     trial = Trial(stamp=item.stamp, number=number + 1, receipts=done)
-    _save(agenda, before.model_copy(update={"trial": trial}))
+    _save(agenda, (item.earlier or _pending(item)).model_copy(update={"trial": trial}))
     try:
         denoise(_replacing_own_result(item, request))
     except LowcountError as error:
         if isinstance(error, ServerLost) or _stamps(request) == stamps:
             raise
     if _stamps(request) != stamps:
+        log.info(_CHANGING, item.name)
         return None
     made = read_provenance(request.destination)
     contents = {file["role"]: file["sha256"] for file in made["inputs"]}

@@ -8,14 +8,18 @@ import atexit
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryFile
+from typing import Any
+from uuid import UUID
 
 from lowcount.core.base.errors import ProcessingError
+from lowcount.tasks import LAST_TASK_RUNS
 
-_FLUSH_SECONDS = 10  # the longest that the last logs and events may delay the exit
+_FLUSH_SECONDS = 10  # the longest that the last logs, events or task runs may delay the exit
 
 
 class ServerProcess:
@@ -57,15 +61,38 @@ class ServerProcess:
 
     def _stop(self, process: subprocess.Popen[bytes]) -> None:
         with suppress(KeyboardInterrupt), self._errors:  # it ends with this process in any case
-            if self.url:
-                from prefect.events.worker import EventsWorker
-                from prefect.logging.handlers import APILogWorker
-
-                APILogWorker.drain_all(_FLUSH_SECONDS)
-                EventsWorker.drain_all(_FLUSH_SECONDS)
-            else:
+            if not self.url:
                 process.kill()
-            process.communicate()  # closes its standard input, which ends it
+            # Closing its standard input ends it: at once after a byte, and else after a grace.
+            process.communicate(b"." if self.url and _has_caught_up(self.url) else None)
+
+
+def _has_caught_up(url: str) -> bool:
+    """Send the last logs and events, and wait until the server has recorded every task run.
+
+    It does that from a queue, and a survey's observations are task runs.
+    """
+    import httpx
+    from prefect import get_client
+    from prefect.events.worker import EventsWorker
+    from prefect.exceptions import ObjectNotFound
+    from prefect.logging.handlers import APILogWorker
+    from prefect.settings import PREFECT_API_URL, PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+    APILogWorker.drain_all(_FLUSH_SECONDS)
+    EventsWorker.drain_all(_FLUSH_SECONDS)
+    if url not in LAST_TASK_RUNS:
+        return False
+    last, deadline = UUID(LAST_TASK_RUNS[url]), time.monotonic() + _FLUSH_SECONDS
+    settings: dict[Any, Any] = {PREFECT_API_URL: url, PREFECT_CLIENT_MAX_RETRIES: 0}
+    with temporary_settings(settings), suppress(httpx.HTTPError, RuntimeError):
+        client = get_client(sync_client=True)
+        while time.monotonic() < deadline:
+            with suppress(ObjectNotFound):
+                if (state := client.read_task_run(last).state) and state.is_final():
+                    return state.is_completed()  # after a failure, its event is still to be stored
+            time.sleep(0.02)
+    return False
 
 
 SERVER = ServerProcess()

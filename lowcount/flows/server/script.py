@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 ATTEMPTS = 50
-GRACE_SECONDS = 1.0  # for the server to record the last task runs
+GRACE_SECONDS = 1.0  # for the server to record the last task runs and events
 
 
 def leave_with_parent() -> None:
-    os.read(0, 1)
-    time.sleep(GRACE_SECONDS)
+    if not os.read(0, 1):  # a byte says that all is recorded
+        time.sleep(GRACE_SECONDS)
     os._exit(0)  # SQLite survives this, and an orderly shutdown of the services can hang
 
 
@@ -67,6 +67,7 @@ def main() -> None:
     os.environ |= {
         "PREFECT_UI_ENABLED": "false",
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.1",  # not 5 s
         # Either imports every installed Prefect plug-in. Saving a block registers its type anyway.
         "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
         "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
