@@ -1,60 +1,96 @@
-"""The cost of orchestrating a survey, on a real Prefect server and a real S3 server."""
+"""What Prefect costs: on a survey of small observations, and on one large cube."""
 
+import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
+from benchmarks.data import FOLDER
 from benchmarks.measure import Table
-from benchmarks.processes import LOWCOUNT, cost
-from lowcount.core.store.objects import Objects
+from benchmarks.processes import cost
+from lowcount.core.products.simulation import remnant, write_cube
 from tests import services
-from tests.scenes import cube_counts, put_array
 
-OBSERVATIONS = 200
+OBSERVATIONS = 30
+CUBE = FOLDER / "real" / "chandra_g1p9_cube.mat"
 
 
 def tables(draws):
     with TemporaryDirectory() as scratch:
-        s3, prefect = (Path(scratch, name) for name in ("s3", "prefect"))
-        for folder in (s3, prefect):
-            folder.mkdir()
-        os.environ |= services.environment(Path(scratch))
-        with services.seaweedfs(s3), services.prefect_server(prefect) as api:
-            os.environ["PREFECT_API_URL"] = api
-            yield measure(f"s3://{services.BUCKET}")
-            del os.environ["PREFECT_API_URL"]
+        yield small_observations(Path(scratch))
+        yield large_cube(Path(scratch))
 
 
-def measure(bucket):
-    for seed in range(OBSERVATIONS):
-        put_array(f"{bucket}/in/{seed}/counts.npy", cube_counts(1, 64, seed)[0])
+def small_observations(folder):
+    s3, prefect = folder / "s3", folder / "prefect"
+    for each in (s3, prefect):
+        each.mkdir()
+    with (
+        patch.dict(os.environ, services.environment(folder)),
+        services.seaweedfs(s3),
+        services.prefect_server(prefect) as api,
+    ):
+        command = [sys.executable, "-m", "benchmarks.survey_drivers", f"s3://{services.BUCKET}"]
+        quiet = {"PREFECT_API_URL": api, "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL"}
+        output = subprocess.check_output([*command, str(OBSERVATIONS)], env=os.environ | quiet)
+    seconds, objects = json.loads(output)
+    extra = {name: seconds[name] - seconds["direct"] for name in ("subflows", "flow")}
 
-    def survey(destination, *flags):
-        arguments = (f"{bucket}/in", f"{bucket}/{destination}", "--method", "nlpca", *flags)
-        return cost(LOWCOUNT, "survey", *arguments).seconds
+    def row(title, name):
+        more = ["", ""]
+        if name in extra:
+            share = extra[name] / extra["subflows"]
+            more = [f"{1000 * extra[name] / OBSERVATIONS:.0f}", f"{share:.2f}"]
+        return [title, f"{1000 * seconds[name] / OBSERVATIONS:.0f}", *more]
 
-    survey("warm", "--direct", "--limit", 1)
-    direct, first, idle = survey("direct", "--direct"), survey("flow"), survey("flow")
-    objects = len(Objects.at(f"{bucket}/flow").list_keys()) / OBSERVATIONS
-    runs = {
-        "first run, `--direct`": direct,
-        "first run, flow": first,
-        "orchestration: the difference": first - direct,
-        "idle rerun, flow (target < 5%)": idle,
-    }
     return Table(
         f"A survey of {OBSERVATIONS} small observations",
-        "Wall time of `lowcount survey` with `nlpca` on 64² images, two at a time, from and to "
-        "SeaweedFS, with a Prefect server on SQLite. All share the machine. "
-        f"An observation leaves {objects:.0f} objects.",
-        ["run", "seconds", "ms an observation", "share of the flow's first run"],
+        "Wall time, start-up aside, of `nlpca` on 64² images, two at a time, from and to "
+        "SeaweedFS, until a Prefect server on SQLite has recorded every run. All share the "
+        "machine. Orchestration is what a driver takes more than `--direct`. The peer calls "
+        f"`denoise_cube` for each observation. An observation leaves {objects:.0f} objects.",
+        ["driver", "ms an observation", "of which orchestration", "ratio (target ≤ 0.4)"],
         [
-            [
-                name,
-                f"{seconds:.1f}",
-                f"{1000 * seconds / OBSERVATIONS:.0f}",
-                f"{seconds / first:.1%}",
-            ]
-            for name, seconds in runs.items()
+            row("`--direct`", "direct"),
+            row("peer: a subflow for each", "subflows"),
+            row("`process_survey`", "flow"),
+            row("`process_survey` again, with nothing to do", "idle"),
         ],
+    )
+
+
+def large_cube(folder):
+    tiny, record = folder / "tiny.fits", folder / "times"
+    write_cube(remnant(4, 32, 4000).round().astype(int), tiny)
+
+    def run(source, *flags):
+        """Seconds in all, until the first step, in the method, and in scoring."""
+        with TemporaryDirectory(dir=folder) as output:
+            timed = (sys.executable, "-m", "benchmarks.timed_command", record)
+            home = ("env", f"PREFECT_HOME={folder / 'embedded'}", "PREFECT_API_URL=")
+            whole = cost(*home, *timed, "denoise", source, output, "--workers", 1, *flags).seconds
+        return whole, *json.loads(record.read_text())
+
+    rows = []
+    for flags in (["nlpca", "--set", "channels=independent"], ["nlpca"], ["auto"]):
+        run(tiny, "--method", *flags)  # makes Prefect's database, and compiles
+        whole, ready, inside, scoring = run(CUBE, "--method", *flags)
+        rest = whole - ready - inside - scoring
+        times = (f"{seconds:.1f}" for seconds in (whole, ready, inside, scoring, rest))
+        shares = (f"{(scoring + rest) / total:.0%}" for total in (whole, whole - ready))
+        rows.append([f"`{' '.join(flags)}`", *times, *shares])
+    return Table(
+        "The flow on the G1.9+0.3 cube",
+        "Wall seconds of `lowcount denoise` with one worker, on the embedded server. Start-up "
+        "lasts until Prefect runs the first step. Scoring is the split of the photons, the blur "
+        "and the likelihoods of validation. The rest is reading, the store, tasks and the "
+        "server's end. Both count as outside the method.",
+        [
+            *("method", "whole", "start-up", "in the method", "scoring", "rest"),
+            *("outside, of the whole (target < 10%)", "of the time after start-up"),
+        ],
+        rows,
     )
