@@ -88,8 +88,8 @@ def test_many_small_steps_share_tasks_and_all_are_done(prefect_api, tmp_path):
 def test_a_psf_reaches_both_flows(prefect_api, tmp_path):
     (tmp_path / "in").mkdir()
     source = cube_file(tmp_path / "in/a.fits", channels=1)
-    denoise_cube(source, tmp_path / "one", psf="1.5", validation=False)
-    process_survey(tmp_path / "in", tmp_path / "all", psf="1.5", validation=False)
+    denoise_cube(source, tmp_path / "one", psf="2 pix", validation=False)
+    process_survey(tmp_path / "in", tmp_path / "all", psf="2 pix", validation=False)
     assert opened(tmp_path / "one").deconvolved.equals(
         opened(tmp_path / "all/a.fits.zarr").deconvolved
     )

@@ -29,7 +29,8 @@ def test_each_input_is_a_task(prefect_api, bucket, tmp_path):
 
 def test_the_commands_go_through_the_flow(prefect_api, tmp_path):
     files = [observe(tmp_path, name, size=40) for name in "ab"]
-    assert main(["stack", *map(str, files), str(tmp_path / "sum")]) == 0
+    assert main(["stack", *map(str, files), str(tmp_path / "sum"), "--psf", "2 pix"]) == 0
+    assert "psf" in opened(tmp_path / "sum")
     assert opened(tmp_path / "sum").counts.sum() == total(*files)
     (tmp_path / "list.csv").write_text("source,group\na_img.fits,g\nb_img.fits,g")
     assert main(["survey", str(tmp_path / "list.csv"), str(tmp_path / "out"), *QUICK_FLAGS]) == 0
