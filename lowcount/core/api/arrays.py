@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from lowcount.core.api.given import as_cubes, counts_of, has_psf, is_labelled
 from lowcount.core.api.spheres import GivenCells
 from lowcount.core.base.progress import display, tracked
-from lowcount.core.base.workers import in_workers
+from lowcount.core.base.workers import in_workers, together, with_workers
 from lowcount.core.methods.observation import Floats
 from lowcount.core.readers.opening import open_arrays
 from lowcount.core.readers.source import Source
@@ -138,11 +138,14 @@ def _intensity(source: Source, recipe: Recipe, execution: Execution) -> Floats:
         recipe.require_takes_psf("denoise")
     depth, on_sphere = execution.block_channels, bool(description.sphere)
     plan = plan_for(recipe, shape, depth, sphere=on_sphere, psf=source.psf)
-    census, _ = take_census(source, layer_chunks(description, recipe), recipe)
+    with with_workers(execution.workers):
+        (census, _), wholes = together(
+            lambda: take_census(source, layer_chunks(description, recipe), recipe),
+            lambda: {name: next(slabs(a, shape, shape))[1] for name, a in source.layers.items()},
+        )
     for warning in warnings_of(recipe, census):
         warnings.warn(warning, stacklevel=3)
     intensity = np.zeros(description.in_dataset(shape), np.float32)
-    wholes = {name: next(slabs(layer, shape, shape))[1] for name, layer in source.layers.items()}
     layers = {
         name: np.broadcast_to(whole.reshape(description.in_dataset(whole.shape)), intensity.shape)
         for name, whole in wholes.items()

@@ -1,8 +1,12 @@
-"""Using a wait to load a method's kernels, or on a first run to compile them."""
+"""Compiling kernels ahead of a run, or loading them from the cache, by using them."""
+
+import os
+import time
 
 import numpy as np
 
 from lowcount.core.api.arrays import denoise
+from lowcount.core.base.errors import ProcessingError
 from lowcount.core.methods import METHODS
 from lowcount.core.products.simulation import remnant
 from lowcount.core.tiling.recipe import Recipe
@@ -15,7 +19,21 @@ def warm_up(recipe: Recipe) -> None:
 
 
 def compile_all() -> str:
-    """Compile the kernels of every method, and say what was done."""
+    """Compile every kernel of every method, and say where they are kept."""
+    from lowcount.core.methods.compiled import KERNELS
+
+    begun = time.perf_counter()
+    # Bright enough for patches, and with a source to fit.
+    cube = remnant(4, 48, 40_000)
+    cube[:, 5, 5] += 100
+    counts = np.random.default_rng(0).poisson(cube)
     for method in METHODS:
-        warm_up(Recipe.parse({"method": method}, "warmup"))
-    return "The kernels are compiled."
+        for scene in (counts[0], counts):
+            denoise(scene, method, workers=1)
+    folders = [kernel.folder for kernel in KERNELS if kernel.signatures]
+    done = f"{len(folders)} kernels are ready after {time.perf_counter() - begun:.0f} s"
+    if not all(folders):
+        raise ProcessingError(
+            f"{done}, but cannot be kept: set NUMBA_CACHE_DIR to a writable folder"
+        )
+    return f"{done}, in {os.path.commonpath(map(str, folders))}"

@@ -1,8 +1,11 @@
 """Summing pixels into square bins, and interpolating back."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from lowcount.core.methods.compiled import kernel
+from lowcount.core.methods.compiled import Indices, Row, Stack, kernel
+from lowcount.core.methods.intrinsics import empty, larger, smaller, zeros
 from lowcount.core.methods.observation import Floats, Observation
 
 # Half the variance, in bins², of a bin (1/12) and of the interpolating triangle (1/6).
@@ -26,20 +29,18 @@ def binned(observation: Observation, width: int) -> Observation:
 
 
 @kernel
-def bin_sums(planes: Floats, width: int) -> Floats:
+def bin_sums(planes: Stack, width: int) -> Stack:
     depth, rows, columns = planes.shape
-    out = np.zeros((depth, -(-rows // width), -(-columns // width)), np.float32)
-    line = np.zeros(out.shape[2] * width, np.float32)
+    out = zeros((depth, -(-rows // width), -(-columns // width)))
     for z in range(depth):
         for row in range(out.shape[1]):
-            for x in range(columns):
-                line[x] = 0
-            for y in range(row * width, min((row + 1) * width, rows)):
+            line = zeros((out.shape[2] * width,))
+            for y in range(row * width, smaller((row + 1) * width, rows)):
                 for x in range(columns):
                     line[x] += planes[z, y, x]
             for x in range(width):
                 for column in range(out.shape[2]):
-                    out[z, row, column] += line[column * width + x]
+                    out[z, row, column] += line[np.uint64(column * width + x)]
     return out
 
 
@@ -53,40 +54,56 @@ def unbinned(flux: Floats, width: int, shape: tuple[int, ...]) -> Floats:
 
 
 @kernel
-def sharpened(planes: Floats) -> Floats:
+def sharpened(planes: Stack) -> Stack:
     """Undo beforehand most of the blur that binning and bilinear interpolation bring."""
     depth, rows, columns = planes.shape
-    out = np.empty_like(planes)
+    out = empty(planes.shape)
     for z in range(depth):
         for y in range(rows):
-            row, up, down = planes[z, y], planes[z, max(y - 1, 0)], planes[z, min(y + 1, rows - 1)]
+            row, up, down = (
+                planes[z, y],
+                planes[z, larger(y - 1, 0)],
+                planes[z, smaller(y + 1, rows - 1)],
+            )
             for x in range(columns):
-                around = up[x] + down[x] + row[max(x - 1, 0)] + row[min(x + 1, columns - 1)]
-                out[z, y, x] = max(row[x] + SHARPENING * (4 * row[x] - around), row[x] / 2)
+                around = up[x] + down[x] + row[larger(x - 1, 0)] + row[smaller(x + 1, columns - 1)]
+                out[z, y, x] = larger(row[x] + SHARPENING * (4 * row[x] - around), row[x] / 2)
     return out
 
 
-@kernel
 def enlarged(planes: Floats, width: int, rows: int, columns: int) -> Floats:
     """Bilinear interpolation from the centres of bins `width` pixels wide to those of pixels."""
-    depth, down, across = planes.shape
-    out = np.empty((depth, rows, columns), np.float32)
-    wide = np.empty((down, columns), np.float32)
-    for z in range(depth):
-        for x in range(columns):
-            left, right, share = _between(x, width, across)
-            for y in range(down):
-                wide[y, x] = (np.float32(1) - share) * planes[z, y, left] + share * planes[
-                    z, y, right
-                ]
-        for y in range(rows):
-            top, bottom, share = _between(y, width, down)
-            for x in range(columns):
-                out[z, y, x] = (np.float32(1) - share) * wide[top, x] + share * wide[bottom, x]
-    return out
+    down, across = _between(rows, width, planes.shape[1]), _between(columns, width, planes.shape[2])
+    return _interpolated(np.ascontiguousarray(planes), *down, *across)
+
+
+@lru_cache(maxsize=256)
+def _between(pixels: int, width: int, bins: int) -> tuple[Indices, Indices, Floats]:
+    """The bins on either side of each pixel, and the share of the second."""
+    place = np.clip((np.arange(pixels) + 0.5) / width - 0.5, 0, bins - 1)
+    low = place.astype(np.uint32)
+    return low, np.minimum(low + 1, bins - 1), (place - low).astype(np.float32)
 
 
 @kernel
-def _between(pixel: int, width: int, bins: int) -> tuple[int, int, np.float32]:
-    place = min(max((pixel + 0.5) / width - 0.5, 0.0), bins - 1.0)
-    return int(place), min(int(place) + 1, bins - 1), np.float32(place - int(place))
+def _interpolated(
+    planes: Stack,
+    top: Indices,
+    bottom: Indices,
+    down: Row,
+    left: Indices,
+    right: Indices,
+    across: Row,
+) -> Stack:
+    rows, columns, one = len(down), len(across), np.float32(1)
+    out, wide = empty((len(planes), rows, columns)), empty((planes.shape[1], columns))
+    for z in range(len(planes)):
+        for y in range(len(wide)):
+            for x in range(columns):
+                share = across[x]
+                wide[y, x] = (one - share) * planes[z, y, left[x]] + share * planes[z, y, right[x]]
+        for y in range(rows):
+            above, below, share = top[y], bottom[y], down[y]
+            for x in range(columns):
+                out[z, y, x] = (one - share) * wide[above, x] + share * wide[below, x]
+    return out

@@ -1,58 +1,241 @@
-"""How the hot loops are compiled, and the exponential that they share."""
+"""How the hot loops are compiled, and the exponential that they share.
 
+Numba copies a function into each caller, and optimises and translates it there again. That took
+most of a first run, and the copies rounded differently. So a kernel whose annotations give every
+type, arrays as `Row`, `Table` and so on, is compiled once, and other kernels call its address.
+"""
+
+import gc
 import logging
+import types
+import zlib
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
 
+import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import cgutils, event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing.templates import infer_global, make_concrete_template
+from numba.extending import is_jitted, lower_builtin
+from numpy.typing import NDArray
+
+from lowcount.core.methods import intrinsics
+from lowcount.core.methods.intrinsics import larger, smaller
+from lowcount.core.methods.observation import Floats
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
-# Reordering and fusing let loops vectorise. NaN and infinity keep their meaning.
+# C-ordered arrays. Unsigned indices spare a kernel the test for negative ones.
+Row = Annotated[Floats, numba.float32[::1]]
+Table = Annotated[Floats, numba.float32[:, ::1]]
+Stack = Annotated[Floats, numba.float32[:, :, ::1]]
+Indices = Annotated[NDArray[np.uint32], numba.uint32[::1]]
+
+_SCALARS = {
+    None: numba.none,
+    bool: numba.boolean,
+    int: numba.intp,
+    float: numba.float64,
+    np.float32: numba.float32,
+}
 _FLAGS: dict[str, Any] = {
-    "nogil": True,
     "error_model": "numpy",
+    # Reordering and fusing let loops vectorise. NaN and infinity keep their meaning.
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "no_cfunc_wrapper": True,
 }
 
+KERNELS: list["Kernel"] = []
+"""Those of the modules that have been imported."""
 
-class _Notice(event.Listener):
-    """Says once why a first run is slow. Loading a kernel from the cache is no such event."""
-
-    given = False
-
-    def on_start(self, compilation: Any) -> None:
-        module = str(compilation.data["dispatcher"].py_func.__module__)
-        if not self.given and module.startswith("lowcount."):
-            self.given = True
-            logging.getLogger(__name__).info("Compiling kernels, which later runs will reuse")
-
-    def on_end(self, compilation: Any) -> None:
-        pass
+log = logging.getLogger(__name__)
 
 
-event.register("numba:compile", _Notice())
+class Kernel:
+    """A function that is compiled on first use, runs without the GIL, and is cached on disk."""
+
+    def __init__(self, function: Any, *, from_python: bool) -> None:
+        self.function, self.name = function, f"{function.__module__}.{function.__qualname__}"
+        self.signature = _signature(function)
+        self._from_python = from_python
+        self._dispatcher: Any = None
+        self._entry: Any = None
+        if self.signature:
+            template = make_concrete_template(self.name, self, [self.signature])
+            self._type = numba.types.Function(template)
+            infer_global(self, self._type)
+            lower_builtin(self, *self.signature.args)(self._emit_call)
+        KERNELS.append(self)
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        if not self._entry:
+            dispatcher = self.dispatcher()
+            self._entry = dispatcher if self._from_python else numba.njit(**_FLAGS)(self.function)
+        return self._entry(*map(_writable, arguments), **named)
+
+    @property
+    def signatures(self) -> list[Any]:
+        """The types for which it has been compiled or loaded in this process."""
+        return list(self._dispatcher.signatures) if self._dispatcher else []
+
+    @property
+    def folder(self) -> str | None:
+        """Where it is cached, if anywhere."""
+        return self.dispatcher().stats.cache_path
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._type if self.signature else numba.typeof(self.dispatcher())
+
+    def dispatcher(self) -> Any:
+        """Numba's form of it. What it calls by address is then in memory, as its cache needs."""
+        with global_compiler_lock:
+            if not self._dispatcher:
+                for callee in _callees(self.function):
+                    if isinstance(callee, Kernel):
+                        callee._publish()
+                self._dispatcher = self._jit()
+        return self._dispatcher
+
+    def _jit(self) -> Any:
+        # Numba's cache goes by this name, and by itself notices changes to this one file only.
+        self.function.__qualname__ += f"_{_digest(self.function):08x}"
+        flags = _FLAGS | {"nogil": True, "_nrt": self._allocates()}
+        flags["no_cpython_wrapper"] = not self._from_python
+        try:
+            return numba.njit(cache=True, **flags)(self.function)
+        except RuntimeError:  # neither the package nor the user's cache folder is writable
+            return numba.njit(**flags)(self.function)
+
+    def _allocates(self) -> bool:
+        """Whether it may. Otherwise it need not count the references to its arrays."""
+        if not self.signature or {"zeros", "empty"} & {*self.function.__code__.co_names}:
+            return True
+        return any(c._allocates() for c in _callees(self.function) if isinstance(c, Kernel))
+
+    def _publish(self) -> None:
+        dispatcher = self.dispatcher()
+        if self.signature:
+            dispatcher.compile(self.signature.args)
+            result = dispatcher.overloads[self.signature.args]
+            if result.signature != self.signature:
+                raise TypeError(f"{self.name} is {result.signature}, against its annotations")
+            address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+            llvmlite.binding.add_symbol(self._symbol, address)
+
+    @property
+    def _symbol(self) -> str:
+        return f"{self.name}.{zlib.crc32(str(self.signature).encode()):08x}"
+
+    def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convention, kinds = context.call_conv, (signature.return_type, signature.args)
+        prototype = convention.get_function_type(*kinds)
+        callee = cgutils.get_or_insert_function(builder.module, prototype, self._symbol)
+        status, result = convention.call_function(builder, callee, *kinds, arguments)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
 
 
 def kernel(function: FunctionT) -> FunctionT:
-    """Compile `function` on first use, without the GIL, and cache it where the disk allows."""
-    try:
-        return cast(FunctionT, numba.njit(cache=True, **_FLAGS)(function))
-    except RuntimeError:  # neither the package nor the user's cache folder is writable
-        return cast(FunctionT, numba.njit(**_FLAGS)(function))
+    return cast(FunctionT, Kernel(function, from_python=True))
+
+
+def subroutine(function: FunctionT) -> FunctionT:
+    """A kernel that only kernels call. For a test, a copy with a way in from Python is compiled."""
+    return cast(FunctionT, Kernel(function, from_python=False))
 
 
 def inlined(function: FunctionT) -> FunctionT:
-    """Compile `function` into each kernel that calls it."""
-    return cast(FunctionT, numba.njit(forceinline=True, **_FLAGS)(function))
+    """Compile `function`, which is small and allocates nothing, into each kernel that calls it."""
+    flags = _FLAGS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    return cast(FunctionT, numba.njit(**flags)(function))
+
+
+def _writable(value: Any) -> Any:
+    """To Numba a read-only array is another type, for which it would compile the kernel again."""
+    return value.copy() if isinstance(value, np.ndarray) and not value.flags.writeable else value
+
+
+def _signature(function: Any) -> Any:
+    """Numba's signature, or None unless the annotations give all of it."""
+
+    def kind(annotation: Any) -> Any:
+        if get_origin(annotation) is tuple:
+            return numba.types.Tuple([kind(part) for part in get_args(annotation)])
+        annotated = get_origin(annotation) is Annotated
+        return get_args(annotation)[1] if annotated else _SCALARS[annotation]
+
+    code = function.__code__
+    with suppress(KeyError):
+        names = "return", *code.co_varnames[: code.co_argcount]
+        result, *arguments = (kind(function.__annotations__[name]) for name in names)
+        return result(*arguments)
+    return None
+
+
+def _callees(function: Any) -> list[Any]:
+    """The kernels and inlined functions that it names, also through the latter."""
+    codes, found = [function.__code__], []
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
+        for value in map(function.__globals__.get, code.co_names):
+            if isinstance(value, Kernel):
+                found.append(value)
+            elif is_jitted(value):
+                found += [value, *_callees(value.py_func)]
+    return found
+
+
+def _digest(function: Any) -> int:
+    """Of the other source files that decide its machine code."""
+    files, digest = [__file__, intrinsics.__file__], 0
+    for callee in _callees(function):
+        source = callee.function if isinstance(callee, Kernel) else callee.py_func
+        files.append(source.__code__.co_filename)
+    for file in dict.fromkeys(files):
+        with suppress(OSError):
+            digest = zlib.crc32(Path(file).read_bytes(), digest)
+    return digest
+
+
+class _Compiling(event.Listener):
+    """Says once why a first run is slow. Loading a kernel from the cache is no such event."""
+
+    announced = False
+    outermost: Any = None
+    collecting = True
+
+    def on_start(self, compilation: Any) -> None:
+        dispatcher = compilation.data["dispatcher"]
+        if self.outermost or not str(dispatcher.py_func.__module__).startswith("lowcount."):
+            return
+        if not self.announced:
+            self.announced = True
+            # A program that has not set up logging is shown warnings only.
+            level = logging.INFO if log.isEnabledFor(logging.INFO) else logging.WARNING
+            log.log(level, "Compiling kernels, which later runs will reuse")
+        self.outermost, self.collecting = dispatcher, gc.isenabled()
+        gc.disable()  # the compiler makes millions of objects, and few of them are garbage yet
+
+    def on_end(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"] is self.outermost:
+            self.outermost = None
+            if self.collecting:
+                gc.enable()
+
+
+event.register("numba:compile", _Compiling())
 
 
 @inlined
 def fast_exp(x: np.float32) -> np.float32:
     """exp(x) to 1e-5 in a form that vectorises, with x clipped to ±80."""
-    power = min(max(x, np.float32(-80)), np.float32(80)) * np.float32(1.442695041)
+    power = smaller(larger(x, np.float32(-80)), np.float32(80)) * np.float32(1.442695041)
     whole = np.floor(power)
     f = power - whole
     # The minimax polynomial of 2**f on [0, 1).

@@ -1,12 +1,15 @@
 """Symmetric filters with mirrored borders, which keep the total, and the Gaussian blur."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import ceil, prod, sqrt
 
 import numpy as np
 
-from lowcount.core.methods.compiled import inlined, kernel
+from lowcount.core.base.workers import side_by_side
+from lowcount.core.methods.compiled import Row, Stack, Table, inlined, kernel, subroutine
+from lowcount.core.methods.intrinsics import empty, smaller, zeros
 from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.pieces import LEAST_TERMS, spans
 
 TRUNCATE = 4  # standard deviations, as in scipy.ndimage
 WIDEST_DIRECT = 6  # a wider Gaussian is cheaper as a narrow one followed by one with holes
@@ -54,11 +57,14 @@ def gaussian_peak(sigma: float) -> float:
 
 def filter_plane(array: Floats, taps: Floats, step: int = 1, *, mirror: bool = True) -> Floats:
     """Filter each of the last two axes. Without `mirror` there are zeros beyond the borders."""
-    array = np.ascontiguousarray(array, np.float32)
+    array = np.require(array, np.float32, "CW")
     out = np.empty_like(array)
     if array.size:
         shape = -1, *array.shape[-2:]
-        _filter_planes(array.reshape(shape), taps, step, mirror, out.reshape(shape))
+        work = partial(_filter_planes, array.reshape(shape), taps, step, mirror, out.reshape(shape))
+        width = array.shape[-1]
+        rows = spans(array.size // width, LEAST_TERMS / (4 * len(taps) * width))
+        side_by_side(lambda span: work(span.start, span.stop), rows)
     return out
 
 
@@ -87,16 +93,18 @@ def add_pair(out: Floats, tap: np.float32, before: Floats, after: Floats) -> Non
 
 
 @kernel
-def _filter_planes(planes: Floats, taps: Floats, step: int, mirror: bool, out: Floats) -> None:
+def _filter_planes(
+    planes: Stack, taps: Row, step: int, mirror: bool, out: Stack, first: int, end: int
+) -> None:
     """Both axes a row at a time, so that what lies between them stays in the cache."""
-    width = planes.shape[2]
-    margin = min((taps.size - 1) * step, width)
-    padded, zeros = np.zeros(width + 2 * margin, np.float32), np.zeros(width, np.float32)
+    _, height, width = planes.shape
+    margin = smaller((taps.size - 1) * step, width)
+    padded, beyond = zeros((width + 2 * margin,)), zeros((width,))
     line = padded[margin : margin + width]
-    for z in range(planes.shape[0]):
-        for y in range(planes.shape[1]):
-            _across_rows(planes[z], y, taps, step, mirror, zeros, line)
-            _along_line(padded, taps, step, mirror, out[z, y])
+    for row in range(first, end):
+        z, y = row // height, row % height
+        _across_rows(planes[z], y, taps, step, mirror, beyond, line)
+        _along_line(padded, taps, step, mirror, out[z, y])
 
 
 @kernel
@@ -108,8 +116,8 @@ def _filter_middle(array: Floats, taps: Floats, step: int, out: Floats) -> None:
                 _across_rows(array[o], i, taps, step, True, array[o, i], out[o, i])
         return
     lines, results = array.reshape(outer, size), out.reshape(outer, size)
-    margin = min((taps.size - 1) * step, size)
-    padded = np.empty(size + 2 * margin, np.float32)
+    margin = smaller((taps.size - 1) * step, size)
+    padded = empty((size + 2 * margin,))
     middle = padded[margin:]
     for o in range(outer):
         for x in range(size):
@@ -117,9 +125,9 @@ def _filter_middle(array: Floats, taps: Floats, step: int, out: Floats) -> None:
         _along_line(padded, taps, step, True, results[o])
 
 
-@inlined
+@subroutine
 def _across_rows(
-    rows: Floats, y: int, taps: Floats, step: int, mirror: bool, beyond: Floats, out: Floats
+    rows: Table, y: int, taps: Row, step: int, mirror: bool, beyond: Row, out: Row
 ) -> None:
     size, centre = len(rows), rows[y]
     for x in range(out.size):
@@ -128,11 +136,13 @@ def _across_rows(
         up, down = y - k * step, y + k * step
         before = rows[up] if up >= 0 else rows[mirrored(up, size)] if mirror else beyond
         after = rows[down] if down < size else rows[mirrored(down, size)] if mirror else beyond
-        add_pair(out, taps[k], before, after)
+        tap = taps[k]
+        for x in range(out.size):
+            out[x] += tap * (before[x] + after[x])
 
 
-@inlined
-def _along_line(padded: Floats, taps: Floats, step: int, mirror: bool, out: Floats) -> None:
+@subroutine
+def _along_line(padded: Row, taps: Row, step: int, mirror: bool, out: Row) -> None:
     """Filter the middle of `padded`. Its margins are filled here if they `mirror` it."""
     size = out.size
     margin = (padded.size - size) // 2
@@ -148,5 +158,7 @@ def _along_line(padded: Floats, taps: Floats, step: int, mirror: bool, out: Floa
             if not mirror:
                 break
             shift %= 2 * size  # the mirrored line has this period
-            shift = min(shift, 2 * size - shift)
-        add_pair(out, taps[k], padded[margin - shift :], padded[margin + shift :])
+            shift = smaller(shift, 2 * size - shift)
+        tap, before, after = taps[k], np.uint64(margin - shift), np.uint64(margin + shift)
+        for i in range(np.uint64(size)):
+            out[i] += tap * (padded[before + i] + padded[after + i])

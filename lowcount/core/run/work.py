@@ -255,7 +255,8 @@ def _resampled(workspace: Workspace, step: Step, index: int) -> TileJob:
 
 def _kept_for_tile(workspace: Workspace, kind: str, step: Step, index: int = 0) -> Prepared:
     whole_tile = Block(step.block.tile, 0, workspace.plan.shape[0])
-    return workspace.kept(Step(kind, whole_tile, index).name)
+    read = workspace.kept if step.block == whole_tile else workspace.shared
+    return read(Step(kind, whole_tile, index).name)
 
 
 def _write(workspace: Workspace, block: Block, maps: Maps) -> Checksums:

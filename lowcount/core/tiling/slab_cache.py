@@ -19,7 +19,7 @@ def with_latest(cube: Cube) -> Cube:
 
 
 def cached(cube: Cube) -> Cube:
-    """The same cube, for one thread. Slabs that were read before come from memory."""
+    """The same cube. Slabs that were read before come from memory."""
     kept: dict[tuple[int, int], tuple[NDArray[np.intp], Floats, Observation]] = {}
     room = BUDGET
 

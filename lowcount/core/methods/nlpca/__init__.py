@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lowcount.core.base.workers import together
 from lowcount.core.methods.nlpca.clustering import Labels, cluster_patches, groups
 from lowcount.core.methods.nlpca.contest import Scale
-from lowcount.core.methods.nlpca.pca import fit_pca, reproject_patches
+from lowcount.core.methods.nlpca.pca import fit_clusters, reproject_patches
 from lowcount.core.methods.observation import Floats
 from lowcount.core.methods.stages import stage
 
@@ -38,7 +39,10 @@ def _one_pass(
             labels = cluster_patches(scale.guide(last), patches, scale.photons, settings, rng)
     with stage("poisson-pca" if settings.poisson else "gaussian-pca"):
         data = scale.layers(last)
-        fits = [fit_pca(data, patches, members, settings, rng) for members in groups(labels)]
+        rival, fits = together(
+            lambda: scale.rival(data),
+            lambda: fit_clusters(data, patches, groups(labels), settings, rng),
+        )
     with stage("reproject"):
-        sums, weights = reproject_patches(fits, data, patches, scale.rival(data), settings)
+        sums, weights = reproject_patches(fits, data, patches, rival, settings)
         return Pass(scale.flux(sums, weights), labels)

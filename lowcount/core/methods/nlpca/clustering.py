@@ -8,16 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.compiled import kernel
+from lowcount.core.methods.intrinsics import smaller
 from lowcount.core.methods.nlpca.options import Settings
-from lowcount.core.methods.nlpca.patches import BATCH, Patches, Places, gather
-from lowcount.core.methods.nlpca.products import add_product
+from lowcount.core.methods.nlpca.patches import Patches, gather
 from lowcount.core.methods.observation import Floats
 
 Labels = NDArray[np.int32]
 Members = NDArray[np.intp]
 
 SAMPLE = 2048  # patches that the centres are learnt on
+ASSIGNED_VALUES = 1 << 18  # in the patches that are assigned at once, which the cache holds
 ROUNDS = 5  # of Lloyd's algorithm
 FLOOR = np.float32(1e-4)  # counts, under the logarithm of the Poisson divergence
 # Where the photons decide the number of clusters: splitting a cluster along its noise lets the
@@ -42,8 +44,8 @@ def cluster_patches(
     centres = rows[seeds]
     if not settings.poisson_clusters:
         return _euclidean(flat, patches, rows, centres)
-    move_centres(centres, flat, sample, offsets, rows)
-    return assign(flat, patches.origins, offsets, centres)
+    move_centres(centres, rows)
+    return assign(flat, patches, centres)
 
 
 def groups(labels: Labels) -> list[Members]:
@@ -62,97 +64,65 @@ def _euclidean(guide: Floats, patches: Patches, rows: Floats, centres: Floats) -
         return np.concatenate([model.predict(part) for part in each])
 
 
-@kernel
-def choose_seeds(roots: Floats, uniforms: NDArray[np.float64], distinct: float) -> Labels:
+def choose_seeds(roots: Floats, uniforms: NDArray[np.float64], distinct: float) -> list[int]:
     """Seeding as in k-means++, until few patches are `distinct` from every seed.
 
     `roots` has the square root of a patch in each row, as 2 Σ(√a − √b)² is close to the Poisson
     divergence. There is at most one seed for each of the `uniforms`.
     """
-    count, size = roots.shape
-    seeds = np.zeros(len(uniforms), np.int32)
-    least = np.full(count, np.inf, np.float32)
-    odds = np.empty(count)  # cumulative
-    for k in range(1, len(seeds)):
-        last, total, strays = roots[seeds[k - 1]], 0.0, 0
-        for i in range(count):
-            squares = np.float32(0)
-            for j in range(size):
-                squares += (roots[i, j] - last[j]) * (roots[i, j] - last[j])
-            least[i] = min(least[i], 2 * squares)
-            if least[i] > distinct:
-                total += np.sqrt(least[i] - distinct)
-                strays += 1
-            odds[i] = total
-        if strays <= STRAYS * count:
-            return seeds[:k]
-        while odds[seeds[k]] < uniforms[k] * total:
-            seeds[k] += 1
+    seeds, least, odds = [0], np.full(len(roots), np.inf, np.float32), np.empty(len(roots))
+    for uniform in uniforms[1:]:
+        if _add_seed(roots, seeds[-1], distinct, least, odds) <= STRAYS * len(roots):
+            break
+        seeds.append(int(odds.searchsorted(uniform * odds[-1])))
     return seeds
 
 
-@kernel
-def move_centres(
-    centres: Floats, guide: Floats, sample: Places, offsets: Places, rows: Floats
-) -> None:
-    """Lloyd's algorithm, in place. `rows` holds the patches of `sample`."""
-    clusters = len(centres)
-    batches = [
-        gather(guide, sample[i : i + BATCH], offsets)[0] for i in range(0, len(sample), BATCH)
-    ]
+def move_centres(centres: Floats, rows: Floats) -> None:
+    """Lloyd's algorithm, in place, on the patches in `rows`."""
     for _ in range(ROUNDS):
-        slopes, intercepts = _scores(centres)
-        sums = np.zeros(centres.shape, np.float32)
-        members = np.zeros(clusters, np.float32)
-        for b in range(len(batches)):
-            labels = _nearest(batches[b], slopes, intercepts)
-            for i in range(len(labels)):
-                k = labels[i]
-                members[k] += 1
-                for j in range(len(offsets)):
-                    sums[k, j] += rows[b * BATCH + i, j]
-        for k in range(clusters):
-            if members[k]:
-                for j in range(len(offsets)):
-                    centres[k, j] = sums[k, j] / members[k]
+        labels = _nearest(rows.T, *_scores(centres))
+        members = np.bincount(labels, minlength=len(centres))[:, None]
+        sums = np.eye(len(centres), dtype=np.float32)[labels].T @ rows
+        np.divide(sums, members, out=centres, where=members > 0)
 
 
-@kernel
-def assign(guide: Floats, origins: Places, offsets: Places, centres: Floats) -> Labels:
+def assign(guide: Floats, patches: Patches, centres: Floats) -> Labels:
     """The nearest centre of each patch."""
-    slopes, intercepts = _scores(centres)
-    labels = np.empty(len(origins), np.int32)
-    for start in range(0, len(origins), BATCH):
-        batch = gather(guide, origins[start : start + BATCH], offsets)[0]
-        for i, label in enumerate(_nearest(batch, slopes, intercepts)):
-            labels[start + i] = label
-    return labels
+    scores, size = _scores(centres), max(ASSIGNED_VALUES // len(patches.offsets), 1)
+
+    def nearest(start: int) -> Labels:
+        columns = gather(guide, patches.origins[start : start + size], patches.offsets)[0]
+        return _nearest(columns, *scores)
+
+    return np.concatenate(side_by_side(nearest, range(0, len(patches.origins), size)))
 
 
-@kernel
 def _scores(centres: Floats) -> tuple[Floats, Floats]:
-    """The divergence from each centre as slope · patch + intercept, less what all share."""
-    clusters, size = centres.shape
-    slopes = np.empty((size, clusters), np.float32)
-    intercepts = np.zeros(clusters, np.float32)
-    for k in range(clusters):
-        for j in range(size):
-            value = centres[k, j]
-            slopes[j, k] = -np.log(value + FLOOR)
-            intercepts[k] += value
-    return slopes, intercepts
+    """The divergence from each centre as patch · slope + intercept, less what all share."""
+    return -np.log(centres + FLOOR).T, centres.sum(axis=1)
+
+
+def _nearest(columns: Floats, slopes: Floats, intercepts: Floats) -> Labels:
+    scores = columns.T @ slopes
+    scores += intercepts
+    return scores.argmin(axis=1).astype(np.int32)
 
 
 @kernel
-def _nearest(batch: Floats, slopes: Floats, intercepts: Floats) -> Labels:
-    width = batch.shape[1]
-    scores = np.zeros((len(intercepts), width), np.float32)
-    add_product(scores, slopes, batch)
-    labels = np.zeros(width, np.int32)
-    least = np.full(width, np.inf, np.float32)
-    for k in range(len(intercepts)):
-        for i in range(width):
-            score = scores[k, i] + intercepts[k]
-            labels[i] = k if score < least[i] else labels[i]
-            least[i] = min(score, least[i])
-    return labels
+def _add_seed(
+    roots: Floats, seed: int, distinct: float, least: Floats, odds: NDArray[np.float64]
+) -> int:
+    """Update each patch's `least` divergence and the cumulative `odds`, and count the strays."""
+    total, strays = 0.0, 0
+    for i in range(len(roots)):
+        squares = np.float32(0)
+        for j in range(roots.shape[1]):
+            difference = roots[i, j] - roots[np.uint64(seed), j]
+            squares += difference * difference
+        least[i] = smaller(least[i], squares + squares)
+        if least[i] > distinct:
+            total += np.sqrt(least[i] - distinct)
+            strays += 1
+        odds[i] = total
+    return strays

@@ -4,13 +4,18 @@ A cluster learns only shapes that recur, so a lone bright source, or a line in a
 comes back too faint and too wide.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.compiled import kernel
+from lowcount.core.base.workers import side_by_side, together
+from lowcount.core.methods.compiled import Row, kernel
+from lowcount.core.methods.intrinsics import larger, smaller
 from lowcount.core.methods.nlpca.likelihood import LARGEST_LOG, ONE, ZERO, losses
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.pieces import pointwise
 from lowcount.core.methods.smoothing import gaussian, gaussian_peak, per_exposure
 
 BOXES = ((9, 3), (5, 2), (3, 1), (1, 1))  # width and stride, in pixels
@@ -34,23 +39,34 @@ def restore_compact_sources(image: Observation, flux: Floats) -> Floats:
     A box's factor sets in at MISMATCH and is whole at twice that, or on a compact source. A pixel
     takes a weighted mean of the factors of its boxes. The wings that such a source leaves go too.
     """
-    shape = flux.shape
     fitted = flux = flux + FAINTEST * image.counts.mean()
     around = gaussian(image.counts, SURROUNDINGS)
     for width, stride in BOXES:
-        boxes = Patches.covering(shape, width, stride)
-        seen, expected = boxes.sums(image.counts), boxes.sums(image.expected(flux))
-        trust = trusted(seen, expected, boxes.sums(around))
-        missed = trust > 0
-        if not missed.any():
-            continue
-        source = boxes.sums(flux * image.exposure_or_ones()) + FAINTEST * (seen + expected)
-        change = np.maximum((seen - expected)[missed] / source[missed], -1)
-        chosen = boxes.subset(missed)
-        weight = (1 - FADE) * chosen.cover(shape, True) + FADE * boxes.cover(shape, True)
-        factor = 1 + chosen.cover(shape, True, trust[missed] * change) / weight
-        flux = np.minimum(flux, BRIGHTEST) * np.maximum(factor, FAINTEST)
+        flux = _matched_in(Patches.covering(flux.shape, width, stride), image, flux, around)
     return flux if flux is fitted else _without_wings(image, flux, flux != fitted)
+
+
+def _matched_in(boxes: Patches, image: Observation, flux: Floats, around: Floats) -> Floats:
+    layers = lambda: image.counts, lambda: image.expected(flux), lambda: around
+    seen, expected, blurred = side_by_side(lambda layer: boxes.sums(layer()), layers)
+    trust = pointwise(trusted, seen, expected, blurred)
+    missed = trust > 0
+    if not missed.any():
+        return flux
+    chosen, shape = boxes.subset(missed), flux.shape
+
+    def changes() -> Floats:
+        source = chosen.sums(flux * image.exposure_or_ones())
+        counts, model = seen[missed], expected[missed]
+        change = np.maximum((counts - model) / (source + FAINTEST * (counts + model)), -1)
+        return chosen.cover(shape, True, trust[missed] * change)
+
+    def scaled(flux: Floats, change: Floats, missing: Floats, every: Floats) -> Floats:
+        factor = 1 + change / ((1 - FADE) * missing + FADE * every)
+        return np.minimum(flux, BRIGHTEST) * np.maximum(factor, FAINTEST)
+
+    covers = (partial(some.cover, shape, True) for some in (chosen, boxes))
+    return pointwise(scaled, flux, *together(changes, *covers))
 
 
 def _without_wings(image: Observation, flux: Floats, mended: NDArray[np.bool_]) -> Floats:
@@ -58,24 +74,40 @@ def _without_wings(image: Observation, flux: Floats, mended: NDArray[np.bool_]) 
 
     Only a significant surplus goes. Bright pixels take little part, as their own counts fix them.
     """
+    marks = mended.astype(np.float32)
     for sigma in WING_SIGMAS:
-        expected, peak = image.expected(flux), gaussian_peak(sigma)
-        free = FIXED_COUNTS / (FIXED_COUNTS + expected)
-        surplus = np.maximum(gaussian(free * (expected - image.counts), sigma), 0)
-        held = gaussian(free * free * expected, sigma)
-        noise = held * np.float32(WING_ERRORS**2 * peak / 2)
-        surplus *= 1 - noise / np.maximum(surplus**2, noise + FAINTEST**2)
-        surplus *= np.minimum(gaussian(mended.astype(np.float32), sigma) / (NEAR * peak), 1)
-        flux = flux * np.maximum(1 - free * per_exposure(surplus, held), DIMMEST)
+        flux = _dimmed(image, flux, marks, sigma)
     return flux
 
 
-@kernel
+def _dimmed(image: Observation, flux: Floats, marks: Floats, sigma: float) -> Floats:
+    expected, peak = image.expected(flux), gaussian_peak(sigma)
+    free = pointwise(lambda model: FIXED_COUNTS / (FIXED_COUNTS + model), expected)
+
+    def dimmed(flux: Floats, free: Floats, surplus: Floats, held: Floats, near: Floats) -> Floats:
+        surplus, noise = np.maximum(surplus, 0), held * np.float32(WING_ERRORS**2 * peak / 2)
+        surplus *= 1 - noise / np.maximum(surplus**2, noise + FAINTEST**2)
+        surplus *= np.minimum(near / (NEAR * peak), 1)
+        return flux * np.maximum(1 - free * per_exposure(surplus, held), DIMMEST)
+
+    blurred = together(
+        lambda: gaussian(free * (expected - image.counts), sigma),
+        lambda: gaussian(free * free * expected, sigma),
+        lambda: gaussian(marks, sigma),
+    )
+    return pointwise(dimmed, flux, free, *blurred)
+
+
 def trusted(seen: Floats, expected: Floats, around: Floats) -> Floats:
     """How far, from 0 to 1, each box's counts are to be believed over its estimate."""
     trust = losses(seen.reshape(1, 1, -1), expected.reshape(1, -1), True)
-    for i in range(len(trust)):
-        compact = seen[i] >= SOURCE_COUNTS and seen[i] > CONTRAST * around[i]
-        share = ONE if compact else min(max(trust[i] / MISMATCH - ONE, ZERO), ONE)
-        trust[i] = share if max(seen[i], expected[i]) >= LEAST_COUNTS else ZERO
+    _to_trust(trust, seen, expected, around)
     return trust
+
+
+@kernel
+def _to_trust(misfit: Row, seen: Row, expected: Row, around: Row) -> None:
+    for i in range(len(misfit)):
+        compact = seen[i] >= SOURCE_COUNTS and seen[i] > CONTRAST * around[i]
+        share = ONE if compact else smaller(larger(misfit[i] / MISMATCH - ONE, ZERO), ONE)
+        misfit[i] = share if larger(seen[i], expected[i]) >= LEAST_COUNTS else ZERO

@@ -4,12 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods import anscombe
 from lowcount.core.methods.nlpca.likelihood import TINY, losses
 from lowcount.core.methods.nlpca.options import Settings
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.nlpca.stabilised import stabilised_layers
 from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.pieces import pointwise
 from lowcount.core.methods.smoothing import gaussian
 
 LEAST_PHOTONS = 10  # seen or expected in a patch, for it to be tried against the coarser estimate
@@ -33,7 +35,7 @@ class Scale:
         self.photons = bins.counts.sum(dtype=np.float64)
         self.chosen, self._margin = np.ones(len(self.patches.origins), bool), None
         if contest:
-            seen, expected = map(self._every.sums, (bins.counts, bins.expected(coarser)))
+            seen, expected = side_by_side(self._every.sums, (bins.counts, bins.expected(coarser)))
             self.chosen = np.maximum(seen, expected) >= LEAST_PHOTONS
             self.patches = self._every.subset(self.chosen)
             self.photons *= seen[self.chosen].sum(dtype=np.float64) / seen.sum(dtype=np.float64)
@@ -77,11 +79,17 @@ class Scale:
 
     def flux(self, sums: Floats, weights: Floats) -> Floats:
         """The mean of the fitted patches, and the coarser flux as far as they lost to it."""
+
+        def mixed(sums: Floats, weights: Floats, cover: Floats, coarser: Floats) -> Floats:
+            fitted = sums / (weights + TINY)
+            fitted = fitted if self.settings.poisson else anscombe.inverse(fitted)
+            share = np.minimum(weights / cover, 1)
+            return share * fitted + (1 - share) * coarser
+
         shape = self.coarser.shape
-        fitted = (sums / (weights + TINY)).reshape(shape)
-        fitted = fitted if self.settings.poisson else anscombe.inverse(fitted)
-        share = np.minimum(weights.reshape(shape) / self._cover, 1)
-        return share * fitted + (1 - share) * self.coarser
+        return pointwise(
+            mixed, sums.reshape(shape), weights.reshape(shape), self._cover, self.coarser
+        )
 
     @cached_property
     def _cover(self) -> Floats:

@@ -6,39 +6,43 @@ as far as they are needed. With the squared loss they are the stabilised counts 
 
 import numpy as np
 
-from lowcount.core.methods.compiled import fast_exp, inlined, kernel
+from lowcount.core.methods.compiled import Row, Stack, Table, fast_exp, inlined, kernel, subroutine
+from lowcount.core.methods.intrinsics import larger, smaller, zeros
 from lowcount.core.methods.nlpca.products import add_product
-from lowcount.core.methods.observation import Floats
 
 LARGEST_LOG = np.float32(50)  # leaves float32 room for sums and squares of the factors
 TINY = np.float32(1e-30)
 ZERO, ONE = np.float32(0), np.float32(1)
 
 
-@kernel
-def fit_of(components: Floats, coefficients: Floats, poisson: bool) -> Floats:
+@subroutine
+def fit_of(components: Table, coefficients: Table, poisson: bool) -> Table:
     """exp(UV), or UV for the squared loss."""
-    out = np.zeros((components.shape[1], coefficients.shape[1]), np.float32)
+    out = zeros((components.shape[1], coefficients.shape[1]))
     add_product(out, components, coefficients)
     if poisson:
-        flat = out.reshape(-1)
-        for i in range(len(flat)):
-            flat[i] = fast_exp(min(flat[i], LARGEST_LOG))
+        exponentiate(out)
     return out
 
 
+@subroutine
+def exponentiate(table: Table) -> None:
+    for i in range(table.size):
+        table[0, i] = fast_exp(smaller(table[0, i], LARGEST_LOG))  # one long loop through every row
+
+
 @kernel
-def losses(data: Floats, fitted: Floats, poisson: bool) -> Floats:
+def losses(data: Stack, fitted: Table, poisson: bool) -> Row:
     """Each column's negative log-likelihood, counted from that of a perfect fit."""
     layers, count, width = data.shape
-    out = np.zeros(width, np.float32)
+    out = zeros((width,))
     for n in range(count):
         for i in range(width):
             y = data[0, n, i]
             scale = data[1, n, i] if layers > 1 else ONE
             if poisson:
                 mean = scale * fitted[n, i] + (data[2, n, i] if layers > 2 else ZERO)
-                out[i] += mean - y - y * fast_log((mean + TINY) / max(y, ONE))
+                out[i] += mean - y - y * fast_log((mean + TINY) / larger(y, ONE))
             else:
                 out[i] += scale * (fitted[n, i] - y) * (fitted[n, i] - y) * np.float32(0.5)
     return out

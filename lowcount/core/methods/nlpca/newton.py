@@ -7,10 +7,10 @@ independent problems side by side in the vector lanes, each with `n` observation
 
 import numpy as np
 
-from lowcount.core.methods.compiled import fast_exp, kernel
+from lowcount.core.methods.compiled import Row, Stack, Table, fast_exp, subroutine
+from lowcount.core.methods.intrinsics import empty, larger, smaller, zeros
 from lowcount.core.methods.nlpca.likelihood import LARGEST_LOG, ONE, TINY, ZERO
 from lowcount.core.methods.nlpca.products import add_product
-from lowcount.core.methods.observation import Floats
 
 STRIP = 16  # observations at a time: their work arrays stay in the first-level cache
 LONGEST_STEP = np.float32(3)  # in log intensity, because a full step from below overshoots
@@ -18,17 +18,17 @@ DAMPING = np.float32(1.0001)  # on the diagonal: keeps a Hessian invertible in f
 SWEEPS = 4  # of coordinate descent under the L1 penalty
 
 
-@kernel
+@subroutine
 def newton_step(
-    data: Floats,
-    fixed: Floats,
-    free: Floats,
-    centre: Floats,
-    precision: Floats,
+    data: Stack,
+    fixed: Table,
+    free: Table,
+    centre: Row,
+    precision: Table,
     ridge: float,
     sparsity: float,
     poisson: bool,
-) -> tuple[Floats, Floats, float]:
+) -> tuple[Table, Row, np.float32]:
     """Move `free` `(rank, m)` toward the best fit of `fixed.T @ free` to the data.
 
     `centre` and `precision` are a Gaussian prior on each column of `free`. Returns the inverse
@@ -36,7 +36,7 @@ def newton_step(
     """
     rank, m = free.shape
     gradient, packed = _derivatives(data, fixed, free, poisson)
-    hessian = np.empty((rank * rank, m), np.float32)
+    hessian = empty((rank * rank, m))
     pair = 0
     for k in range(rank):
         for j in range(k + 1):
@@ -51,46 +51,44 @@ def newton_step(
             for i in range(m):
                 gradient[k, i] += precision[k, j] * (free[j, i] - centre[j])
     inverse = inverted(hessian, rank)
-    step = np.zeros((rank, m), np.float32)
+    step = zeros((rank, m))
     for k in range(rank):
         for j in range(rank):
             for i in range(m):
                 step[k, i] -= inverse[k * rank + j, i] * gradient[j, i]
     if sparsity > 0:
         _sparsify(step, free, gradient, hessian, np.float32(sparsity))
-    reach = np.zeros(m, np.float32)
+    reach = zeros((m,))
     if poisson:
         for k in range(rank):
             largest = ZERO
             for n in range(fixed.shape[1]):
-                largest = max(largest, abs(fixed[k, n]))
+                largest = larger(largest, abs(fixed[k, n]))
             for i in range(m):
                 reach[i] += largest * abs(step[k, i])
     for k in range(rank):
         for i in range(m):
-            free[k, i] += step[k, i] * (LONGEST_STEP / max(reach[i], LONGEST_STEP))
+            free[k, i] += step[k, i] * (LONGEST_STEP / larger(reach[i], LONGEST_STEP))
     longest = ZERO
     for i in range(m):
-        longest = max(longest, reach[i])
-    return inverse, packed[pair], float(longest)
+        longest = larger(longest, reach[i])
+    return inverse, packed[pair], longest
 
 
-@kernel
-def _derivatives(data: Floats, fixed: Floats, free: Floats, poisson: bool) -> tuple[Floats, Floats]:
+@subroutine
+def _derivatives(data: Stack, fixed: Table, free: Table, poisson: bool) -> tuple[Table, Table]:
     """The gradients, and the Hessians' lower triangles followed by the summed weights."""
-    layers, count, m = data.shape
+    _, count, m = data.shape
     rank = len(free)
-    gradient = np.zeros((rank, m), np.float32)
-    packed = np.zeros((rank * (rank + 1) // 2 + 1, m), np.float32)
-    flat = data.reshape(layers, count * m)
+    gradient = zeros((rank, m))
+    packed = zeros((rank * (rank + 1) // 2 + 1, m))
     for start in range(0, count, STRIP):
-        size = min(STRIP, count - start)
+        size = smaller(STRIP, count - start)
         if start == 0 or size < STRIP:
-            columns = np.empty((rank, size), np.float32)
-            rows = np.empty((size, rank), np.float32)
-            pairs = np.empty((size, len(packed)), np.float32)
-            residual = np.empty((size, m), np.float32)
-            weight = np.empty((size, m), np.float32)
+            columns = empty((rank, size))
+            rows = empty((size, rank))
+            pairs = empty((size, len(packed)))
+            weight = empty((size, m))
         for n in range(size):
             pair = 0
             for k in range(rank):
@@ -99,44 +97,50 @@ def _derivatives(data: Floats, fixed: Floats, free: Floats, poisson: bool) -> tu
                     pairs[n, pair] = fixed[k, start + n] * fixed[j, start + n]
                     pair += 1
             pairs[n, pair] = ONE
-        r, w = residual.reshape(size * m), weight.reshape(size * m)
-        for i in range(size * m):
-            r[i] = ZERO
+        residual = zeros((size, m))
         add_product(residual, columns, free)
-        y = flat[0, start * m :]
-        e, b = flat[min(1, layers - 1), start * m :], flat[layers - 1, start * m :]
-        if not poisson:
-            for i in range(size * m):
-                w[i] = e[i] if layers > 1 else ONE
-                r[i] = w[i] * (r[i] - y[i])
-        elif layers == 1:
-            for i in range(size * m):
-                source = fast_exp(min(r[i], LARGEST_LOG))
-                w[i], r[i] = source, source - y[i]
-        elif layers == 2:
-            for i in range(size * m):
-                source = e[i] * fast_exp(min(r[i], LARGEST_LOG))
-                w[i], r[i] = source, source - y[i]
-        else:
-            # The exact Hessian can be indefinite with a background: take its expectation.
-            for i in range(size * m):
-                source = e[i] * fast_exp(min(r[i], LARGEST_LOG))
-                share = source / (source + b[i] + TINY)
-                w[i], r[i] = source * share, source - y[i] * share
+        _weigh(data, start, poisson, residual, weight)
         add_product(gradient, rows, residual)
         add_product(packed, pairs, weight)
     return gradient, packed
 
 
-@kernel
-def inverted(matrices: Floats, rank: int) -> Floats:
+@subroutine
+def _weigh(data: Stack, start: int, poisson: bool, residual: Table, weight: Table) -> None:
+    """Turn the rows of UV from `start` on, in `residual`, into the loss's slopes and curvatures."""
+    layers = len(data)
+    # Each of these is read on through the rows that follow it, in one long loop.
+    r, w, y = residual[0], weight[0], data[0, start]
+    e, b = data[smaller(1, layers - 1), start], data[layers - 1, start]
+    if not poisson:
+        for i in range(weight.size):
+            w[i] = e[i] if layers > 1 else ONE
+            r[i] = w[i] * (r[i] - y[i])
+    elif layers < 3:
+        for i in range(weight.size):
+            source = (e[i] if layers > 1 else ONE) * fast_exp(smaller(r[i], LARGEST_LOG))
+            w[i], r[i] = source, source - y[i]
+    else:
+        # The exact Hessian can be indefinite with a background: take its expectation.
+        for i in range(weight.size):
+            source = e[i] * fast_exp(smaller(r[i], LARGEST_LOG))
+            share = source / (source + b[i] + TINY)
+            w[i], r[i] = source * share, source - y[i] * share
+
+
+@subroutine
+def inverted(matrices: Table, rank: int) -> Table:
     """Gauss-Jordan inverses of positive definite matrices `(rank², m)`."""
-    out = matrices.copy()
-    m = out.shape[1]
-    factor = np.empty(m, np.float32)
+    m = matrices.shape[1]
+    out = empty((rank * rank, m))
+    for i in range(out.size):
+        out[0, i] = matrices[0, i]
+    factor = empty((m,))
     for p in range(rank):
         for i in range(m):
-            factor[i] = ONE / max(out[p * rank + p, i], (DAMPING - ONE) * matrices[p * rank + p, i])
+            factor[i] = ONE / larger(
+                out[p * rank + p, i], (DAMPING - ONE) * matrices[p * rank + p, i]
+            )
             out[p * rank + p, i] = ONE
         for j in range(rank):
             for i in range(m):
@@ -152,16 +156,16 @@ def inverted(matrices: Floats, rank: int) -> Floats:
     return out
 
 
-@kernel
+@subroutine
 def _sparsify(
-    step: Floats, free: Floats, gradient: Floats, hessian: Floats, sparsity: np.float32
+    step: Table, free: Table, gradient: Table, hessian: Table, sparsity: np.float32
 ) -> None:
     """Minimise the quadratic model plus an L1 penalty of `sparsity` standard errors.
 
     The first coefficient carries the patch's brightness and is not penalised.
     """
     rank, m = free.shape
-    slope = np.empty(m, np.float32)
+    slope = empty((m,))
     for _ in range(SWEEPS):
         for k in range(rank - 1, -1, -1):
             for i in range(m):
@@ -174,4 +178,4 @@ def _sparsify(
                 curvature = hessian[k * rank + k, i]
                 best = free[k, i] + step[k, i] - slope[i] / curvature
                 limit = penalty / np.sqrt(curvature)
-                step[k, i] = best - min(max(best, -limit), limit) - free[k, i]
+                step[k, i] = best - smaller(larger(best, -limit), limit) - free[k, i]

@@ -1,17 +1,20 @@
 """Overlapping patches as places in a flattened array, so that they are never all copied out."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.methods.compiled import kernel
+from lowcount.core.base.workers import side_by_side
+from lowcount.core.methods.compiled import Indices, Row, Stack, Table, kernel
+from lowcount.core.methods.intrinsics import empty, larger, smaller
 from lowcount.core.methods.observation import Floats
-
-Places = NDArray[np.uint32]  # unsigned, which spares the kernels a test for negative indices
+from lowcount.core.methods.pieces import LEAST_TERMS, spans
 
 BATCH = 128  # patches that a kernel holds at once, side by side in its vector lanes
+CACHED = 2048  # sums that stay in the first-level cache while their terms are added
 
 
 @dataclass(frozen=True)
@@ -19,8 +22,8 @@ class Patches:
     """Voxel `j` of patch `i` lies at `origins[i] + offsets[j]` of a `(band, y, x)` array."""
 
     size: tuple[int, int, int]
-    origins: Places
-    offsets: Places
+    origins: Indices
+    offsets: Indices
 
     @staticmethod
     @lru_cache(maxsize=16)  # each channel asks again, and small steps keep other threads waiting
@@ -45,7 +48,8 @@ class Patches:
 
     def sums(self, values: Floats) -> Floats:
         """The sum of `values` over each patch."""
-        return sums_at(values, _profiles(self.size, False), self.origins)
+        every = box_sums(values, _profiles(self.size, False)).reshape(1, -1)
+        return gather(every, self.origins, self.offsets[:1])[0, 0]
 
     def window(self, tapered: bool) -> Floats:
         """The weight of each voxel of a patch."""
@@ -55,7 +59,7 @@ class Patches:
         """The sum at each voxel of the weighted windows of the patches that hold it."""
         marks = np.zeros(shape, np.float32)
         marks.ravel()[::-1][self.origins] = weights  # reversed, so that the boxes reach backward
-        return box_sums(marks, _profiles(self.size, tapered))[::-1, ::-1, ::-1]
+        return box_sums(marks, _profiles(self.size, tapered)).ravel()[::-1].reshape(shape)
 
 
 def _starts(length: int, size: int, stride: int) -> NDArray[np.intp]:
@@ -79,42 +83,51 @@ def _profiles(size: tuple[int, int, int], tapered: bool) -> tuple[Floats, ...]:
     return tuple(np.sin(np.pi * middle) for middle in middles)
 
 
-@kernel
-def sums_at(values: Floats, profiles: tuple[Floats, ...], origins: Places) -> Floats:
-    every, out = box_sums(values, profiles).reshape(-1), np.empty(len(origins), np.float32)
-    for i in range(len(origins)):
-        out[i] = every[origins[i]]
-    return out
-
-
-@kernel
 def box_sums(values: Floats, profiles: tuple[Floats, ...]) -> Floats:
     """The weighted sum over the box that starts at each voxel, cut off at the array's ends.
 
     Running sums would be less work, but lose faint boxes that follow a bright one.
     """
-    before, along, after = 1, 1, values.size
-    source = values.reshape(-1)
-    for axis in range(3):
-        before, along, after = before * along, values.shape[axis], after // values.shape[axis]
-        out = np.zeros(values.size, np.float32)
-        for block in range(before):
-            target = out[block * along * after :]
-            for shift, weight in enumerate(profiles[axis]):
-                shifted = source[(block * along + shift) * after :]
-                for i in range((along - shift) * after):
-                    target[i] += weight * shifted[i]
-        source = out
-    return source.reshape(values.shape)
+    shape, values = values.shape, np.require(values, np.float32, "CW")
+    for axis, profile in enumerate(profiles):
+        if len(profile) > 1:  # a lone weight is 1
+            lines, step = values.reshape(prod(shape[:axis]), -1), prod(shape[axis + 1 :])
+            values = _sums_ahead(lines, profile, step)
+    return values.reshape(shape)
+
+
+def _sums_ahead(lines: Floats, weights: Floats, step: int) -> Floats:
+    """`out[line, i] = Σ weights[k] × lines[line, i + k × step]`, as far as the line goes."""
+    out, each = np.empty_like(lines), -(-lines.shape[1] // CACHED)
+    work = partial(_sum_stretches, lines, weights, step, each, out)
+    least = LEAST_TERMS / (2 * len(weights) * min(lines.shape[1], CACHED))
+    side_by_side(lambda span: work(span.start, span.stop), spans(len(lines) * each, least))
+    return out
 
 
 @kernel
-def gather(layers: Floats, origins: Places, offsets: Places) -> Floats:
+def _sum_stretches(
+    lines: Table, weights: Row, step: int, each: int, out: Table, first: int, end: int
+) -> None:
+    """Those sums in the stretches from `first` to `end`, of which a line has `each`."""
+    length = lines.shape[1]
+    for stretch in range(first, end):
+        line, start = stretch // each, stretch % each * CACHED
+        for i in range(smaller(CACHED, length - start)):
+            out[line, np.uint64(start + i)] = 0
+        for k in range(len(weights)):
+            weight, ahead = weights[k], larger(start + k * step, 0)
+            for i in range(smaller(CACHED, length - ahead)):
+                out[line, np.uint64(start + i)] += weight * lines[line, np.uint64(ahead + i)]
+
+
+@kernel
+def gather(layers: Table, origins: Indices, offsets: Indices) -> Stack:
     """`out[layer, a, b] = layers[layer, offsets[a] + origins[b]]`."""
-    out = np.empty((len(layers), len(offsets), len(origins)), np.float32)
+    out = empty((len(layers), len(offsets), len(origins)))
     for layer in range(len(layers)):
         for a in range(len(offsets)):
-            source, row = layers[layer, offsets[a] :], out[layer, a]
+            offset = offsets[a]
             for b in range(len(origins)):
-                row[b] = source[origins[b]]
+                out[layer, a, b] = layers[layer, offset + origins[b]]
     return out

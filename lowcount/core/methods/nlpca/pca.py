@@ -1,22 +1,40 @@
 """PCA of each cluster of patches, and the sums that average the fitted patches into an image."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from lowcount.core.methods.compiled import fast_exp, kernel
+from lowcount.core.base.workers import side_by_side
+from lowcount.core.methods.compiled import Indices, Row, Stack, Table, fast_exp, kernel, subroutine
+from lowcount.core.methods.intrinsics import empty, larger, smaller, zeros
 from lowcount.core.methods.nlpca.clustering import Members
-from lowcount.core.methods.nlpca.likelihood import ONE, TINY, ZERO, fast_log, fit_of, losses
+from lowcount.core.methods.nlpca.likelihood import (
+    LARGEST_LOG,
+    ONE,
+    TINY,
+    ZERO,
+    fast_log,
+    fit_of,
+    losses,
+)
 from lowcount.core.methods.nlpca.newton import inverted, newton_step
 from lowcount.core.methods.nlpca.options import Settings
-from lowcount.core.methods.nlpca.patches import BATCH, Patches, Places, gather
+from lowcount.core.methods.nlpca.patches import BATCH, Patches, gather
 from lowcount.core.methods.observation import Floats
+from lowcount.core.methods.pieces import pointwise, spans
 
 SAMPLE_VALUES = 1 << 22  # a cluster's components are learnt on at most 16 MiB of its patches
 FIRST_PRECISION = 4.0  # of the prior on a coefficient of shape, before any is fitted
 SETTLED = 0.5  # a Newton step this short, in log intensity, leaves an error of about its square
 MOST_STEPS = 8  # on a patch's coefficients once the components are fixed
 SOFTNESS = np.float32(1.5)  # nats over which a fit's weight rises from a half to 73%
+
+# The patches are reprojected in shares, each into sums of its own, which it must be worth.
+SHARE_VALUES = 1 << 18
+
+Solver = tuple[float, float, bool]
+"""The ridge, the sparsity, and whether the loss is Poisson's."""
 
 
 class ClusterFit(NamedTuple):
@@ -27,17 +45,32 @@ class ClusterFit(NamedTuple):
     """The components' own degrees of freedom, shared among the patches, halved by shrinkage."""
 
 
-def fit_pca(
-    layers: Floats, patches: Patches, members: Members, settings: Settings, rng: np.random.Generator
-) -> ClusterFit:
-    """Learn the components of one cluster's patches of `layers` `(layer, voxel)`."""
-    size, origins = len(patches.offsets), patches.origins[members]
+def fit_clusters(
+    layers: Floats,
+    patches: Patches,
+    clusters: list[Members],
+    settings: Settings,
+    rng: np.random.Generator,
+) -> list[ClusterFit]:
+    """Learn the components of each cluster's patches of `layers` `(layer, voxel)`."""
+    size, starts = len(patches.offsets), []
     most = min(settings.sample, SAMPLE_VALUES // size)
-    sample = origins if len(origins) <= most else rng.choice(origins, most, replace=False)
-    components = rng.standard_normal((min(settings.rank, size), size), np.float32)
-    components[0] = 1
-    prior = learn(layers, sample, patches.offsets, patches.size, components, settings)
-    return ClusterFit(members, (components, *prior), np.float32(components.size / len(sample) / 2))
+    rounds = settings.iterations, settings.tolerance, settings.prior, solver_of(settings)
+    for members in clusters:
+        origins = patches.origins[members]
+        sample = origins if len(origins) <= most else rng.choice(origins, most, replace=False)
+        components = rng.standard_normal((min(settings.rank, size), size), np.float32)
+        components[0] = 1
+        starts.append((members, sample, components))
+
+    def fit(start: tuple[Members, Indices, Floats]) -> ClusterFit:
+        members, sample, components = start
+        prior = learn(layers, sample, patches.offsets, patches.size, components, *rounds)
+        freedom = np.float32(components.size / len(sample) / 2)
+        return ClusterFit(members, (components, *prior), freedom)
+
+    # The largest first, so that the workers end together.
+    return side_by_side(fit, sorted(starts, key=lambda start: -len(start[0])))
 
 
 def reproject_patches(
@@ -48,73 +81,93 @@ def reproject_patches(
     A fit's weight is near 1 where its loss plus its degrees of freedom (Akaike's criterion) is
     below `rival`, and near 0 where it is above.
     """
-    sums, window = np.zeros((layers.shape[1], 2), np.float32), patches.window(settings.tapered)
-    for members, model, freedom in fits:
-        origins, to_beat = patches.origins[members], rival[members] - freedom
-        reproject(sums, layers, origins, patches.offsets, window, to_beat, model, settings)
+    window, solver = patches.window(settings.tapered), solver_of(settings)
+
+    def summed(share: list[ClusterFit]) -> Floats:
+        sums = np.zeros((layers.shape[1], 2), np.float32)
+        for members, model, freedom in share:
+            origins, to_beat = patches.origins[members], rival[members] - freedom
+            reproject(sums, layers, origins, patches.offsets, window, to_beat, *model, solver)
+        return sums
+
+    count = len(spans(len(patches.origins), max(SHARE_VALUES, 2 * layers.shape[1]) / len(window)))
+    sums, *others = side_by_side(summed, _shares(fits, count))
+    if others:
+        sums = pointwise(lambda *terms: reduce(np.add, terms), sums, *others)
     return sums[:, 0], sums[:, 1]
+
+
+def solver_of(settings: Settings) -> Solver:
+    return settings.ridge, settings.sparsity, settings.poisson
+
+
+def _shares(fits: list[ClusterFit], count: int) -> list[list[ClusterFit]]:
+    """The fits in `count` lists with about as many patches each. No batch is split."""
+    shares: list[list[ClusterFit]] = [[] for _ in range(count)]
+    batches = [-(-len(fit.members) // BATCH) for fit in fits]
+    size, before = -(-sum(batches) // count), 0
+    for fit, own in zip(fits, batches, strict=True):
+        for index in range(before // size, (before + own - 1) // size + 1):
+            low, high = max(index * size - before, 0), (index + 1) * size - before
+            shares[index].append(fit._replace(members=fit.members[low * BATCH : high * BATCH]))
+        before += own
+    return shares
 
 
 @kernel
 def learn(
-    layers: Floats,
-    sample: Places,
-    offsets: Places,
+    layers: Table,
+    sample: Indices,
+    offsets: Indices,
     shape: tuple[int, int, int],
-    components: Floats,
-    settings: Settings,
-) -> tuple[Floats, Floats]:
+    components: Table,
+    iterations: int,
+    tolerance: float,
+    prior: bool,
+    solver: Solver,
+) -> tuple[Row, Table]:
     """Fit `components` in place by alternating steps. Returns the prior on the coefficients.
 
     With a prior this is the EM algorithm of probabilistic PCA (Tipping and Bishop, 1999), with
     each patch's posterior taken as Gaussian about its mode.
     """
+    ridge, sparsity, poisson = solver
     rank, size = components.shape
     count = len(sample)
-    batches = [gather(layers, sample[i : i + BATCH], offsets) for i in range(0, count, BATCH)]
-    transposed = gather(layers, offsets, sample)
-    origin = np.zeros(rank, np.float32)
-    level = settings.poisson and settings.prior
-    parts = [_start(batch, components, origin, level) for batch in batches]
-    coefficients = np.empty((rank, count), np.float32)
-    centre = np.zeros(rank, np.float32)
-    precision = np.zeros((rank, rank), np.float32)
-    if settings.prior:
-        for k in range(1, rank):
-            precision[k, k] = FIRST_PRECISION if settings.poisson else TINY
-    before = fit_of(components, parts[0], settings.poisson)
-    for _ in range(settings.iterations):
-        spread = np.zeros((rank * rank, 1), np.float32)
-        doubt = np.zeros((rank, rank), np.float32)
-        for b in range(len(batches)):
-            part = parts[b]
+    origin, centre, precision = zeros((rank,)), zeros((rank,)), zeros((rank, rank))
+    batches = []
+    for first in range(0, count, BATCH):
+        batch = gather(layers, sample[first : first + BATCH], offsets)
+        batches.append((batch, _start(batch, components, origin, poisson and prior)))
+    transposed, coefficients = gather(layers, offsets, sample), empty((rank, count))
+    for k in range(1, rank if prior else 0):
+        precision[k, k] = FIRST_PRECISION if poisson else TINY
+    watched = batches[0][1]
+    before = fit_of(components, watched, poisson)
+    for _ in range(iterations):
+        spread, doubt, first = zeros((rank * rank, 1)), zeros((rank, rank)), 0
+        for batch, part in batches:
             inverse, weight, _ = newton_step(
-                batches[b], components, part, centre, precision,
-                settings.ridge, settings.sparsity, settings.poisson,
-            )  # fmt: skip
+                batch, components, part, centre, precision, ridge, sparsity, poisson
+            )
             for k in range(rank):
                 for i in range(len(weight)):
-                    coefficients[k, b * BATCH + i] = part[k, i]
-            if settings.prior:
-                for pair in range(rank * rank):
-                    plain = weighted = ZERO
-                    for i in range(len(weight)):
-                        plain += inverse[pair, i]
-                        weighted += inverse[pair, i] * weight[i]
-                    spread[pair, 0] += plain / count
-                    doubt[pair // rank, pair % rank] += weighted / size
+                    coefficients[k, np.uint64(first + i)] = part[k, i]
+            first += BATCH
+            if prior:
+                _add_posteriors(inverse, weight, count, size, spread, doubt)
         _moments(coefficients, centre, spread)
-        if settings.prior:
-            precision = inverted(spread, rank).reshape(rank, rank)
+        if prior:
+            inverse = inverted(spread, rank)
+            for pair in range(rank * rank):
+                precision[0, pair] = inverse[pair, 0]
         variance, _, _ = newton_step(
-            transposed, coefficients, components, origin, doubt,
-            settings.ridge, 0.0, settings.poisson,
-        )  # fmt: skip
-        if settings.prior:
-            for k in range(rank):
-                smooth_component(components[k], variance[k * rank + k], shape)
-        after = fit_of(components, parts[0], settings.poisson)
-        if _change(before, after, settings.poisson) < settings.tolerance:
+            transposed, coefficients, components, origin, doubt, ridge, 0.0, poisson
+        )
+        for k in range(rank if prior else 0):
+            smooth_component(components[k], variance[k * rank + k], shape)
+        after = fit_of(components, watched, poisson)
+        if _change(before, after, poisson) < tolerance:
             break
         before = after
     return centre, precision
@@ -122,56 +175,73 @@ def learn(
 
 @kernel
 def reproject(
-    sums: Floats,
-    layers: Floats,
-    origins: Places,
-    offsets: Places,
-    window: Floats,
-    rival: Floats,
-    model: tuple[Floats, Floats, Floats],
-    settings: Settings,
+    sums: Table,
+    layers: Table,
+    origins: Indices,
+    offsets: Indices,
+    window: Row,
+    rival: Row,
+    components: Table,
+    centre: Row,
+    precision: Table,
+    solver: Solver,
 ) -> None:
-    """Fit each patch with a cluster's `model`, and add its weighted fit and weight to `sums`."""
-    components, centre, precision = model
+    """Fit each patch with a cluster's model, and add its weighted fit and weight to `sums`."""
+    ridge, sparsity, poisson = solver
     rank, size = components.shape
     for start in range(0, len(origins), BATCH):
         places = origins[start : start + BATCH]
         batch = gather(layers, places, offsets)
-        part = _start(batch, components, centre, settings.poisson)
+        part = _start(batch, components, centre, poisson)
         for _ in range(MOST_STEPS):
             inverse, _, reach = newton_step(
-                batch, components, part, centre, precision,
-                settings.ridge, settings.sparsity, settings.poisson,
-            )  # fmt: skip
+                batch, components, part, centre, precision, ridge, sparsity, poisson
+            )
             if reach < SETTLED:
                 break
-        fitted = fit_of(components, part, settings.poisson)
-        weight = losses(batch, fitted, settings.poisson)
+        fitted = fit_of(components, part, poisson)
+        weight = losses(batch, fitted, poisson)
         for pair in range(rank * rank):  # the degrees of freedom are rank − tr(prior × posterior)
+            factor = precision[0, pair]
             for i in range(len(places)):
-                weight[i] -= precision[pair // rank, pair % rank] * inverse[pair, i]
+                weight[i] -= factor * inverse[pair, i]
         for i in range(len(places)):
-            deficit = weight[i] + np.float32(rank) - rival[start + i]
-            odds = fast_exp(max(deficit / SOFTNESS, np.float32(-30)))
+            deficit = weight[i] + np.float32(rank) - rival[np.uint64(start + i)]
+            odds = fast_exp(larger(deficit / SOFTNESS, np.float32(-30)))
             # Counts that span many decades can defeat float32 at a high rank: drop such a fit.
             weight[i] = ONE / (ONE + odds) if np.isfinite(weight[i]) else ZERO
         for j in range(size):
-            target = sums[offsets[j] :]
+            offset, taper = offsets[j], window[j]
             for i in range(len(places)):
                 if weight[i] > 0:
-                    target[places[i], 0] += window[j] * weight[i] * fitted[j, i]
-                    target[places[i], 1] += window[j] * weight[i]
+                    place, share = offset + places[i], taper * weight[i]
+                    sums[place, 0] += share * fitted[j, i]
+                    sums[place, 1] += share
 
 
-@kernel
-def smooth_component(component: Floats, variance: Floats, shape: tuple[int, int, int]) -> None:
+@subroutine
+def _add_posteriors(
+    inverse: Table, weight: Row, count: int, size: int, spread: Table, doubt: Table
+) -> None:
+    """Add a batch's covariances to their mean over `count` patches, and to their weighted sum."""
+    for pair in range(len(inverse)):
+        plain = weighted = ZERO
+        for i in range(len(weight)):
+            plain += inverse[pair, i]
+            weighted += inverse[pair, i] * weight[i]
+        spread[pair, 0] += plain / count
+        doubt[0, pair] += weighted / size
+
+
+@subroutine
+def smooth_component(component: Row, variance: Row, shape: tuple[int, int, int]) -> None:
     """Move a component toward its 3×3 blur, as far as what that removes could be its noise."""
     _, rows, columns = shape
     size = len(component)
-    across, change = np.empty(size, np.float32), np.empty(size, np.float32)
+    across, change = empty((size,)), empty((size,))
     for line in range(0, size, columns):
         for x in range(columns):
-            left, right = line + max(x - 1, 0), line + min(x + 1, columns - 1)
+            left, right = line + larger(x - 1, 0), line + smaller(x + 1, columns - 1)
             across[line + x] = (component[left] + component[right]) / 4 + component[line + x] / 2
     chi_square = 0.0
     for line in range(0, size, columns):
@@ -181,36 +251,39 @@ def smooth_component(component: Floats, variance: Floats, shape: tuple[int, int,
             change[j] = (across[j + up] + across[j + down]) / 4 + across[j] / 2 - component[j]
             chi_square += change[j] * change[j] / variance[j]
     for j in range(size):
-        component[j] += change[j] * size / max(chi_square, size)
+        component[j] += change[j] * size / larger(chi_square, size)
 
 
-@kernel
-def _start(data: Floats, components: Floats, centre: Floats, level: bool) -> Floats:
+@subroutine
+def _start(data: Stack, components: Table, centre: Row, level: bool) -> Table:
     """`centre` for each patch; with `level`, moved to the logarithm of its brightness."""
     layers, size, width = data.shape
-    out = np.empty((len(centre), width), np.float32)
+    out = empty((len(centre), width))
     for k in range(len(centre)):
         for i in range(width):
             out[k, i] = centre[k]
     if not level:
         return out
-    typical = fit_of(components, centre.reshape(-1, 1), level)
-    seen, expected = np.ones(width, np.float32), np.ones(width, np.float32)
+    seen, expected = zeros((width,)), zeros((width,))
     total = squares = TINY
     for n in range(size):
         total += components[0, n]
         squares += components[0, n] * components[0, n]
+        power = ZERO
+        for k in range(len(centre)):
+            power += components[k, n] * centre[k]
+        typical = fast_exp(smaller(power, LARGEST_LOG))
         for i in range(width):
             seen[i] += data[0, n, i]
-            expected[i] += typical[n, 0] * (data[1, n, i] if layers > 1 else ONE)
+            expected[i] += typical * (data[1, n, i] if layers > 1 else ONE)
             expected[i] += data[2, n, i] if layers > 2 else ZERO
     for i in range(width):
-        out[0, i] += fast_log(seen[i] / expected[i]) * total / squares
+        out[0, i] += fast_log((seen[i] + ONE) / (expected[i] + ONE)) * total / squares
     return out
 
 
-@kernel
-def _moments(coefficients: Floats, centre: Floats, spread: Floats) -> None:
+@subroutine
+def _moments(coefficients: Table, centre: Row, spread: Table) -> None:
     """Set `centre` to the mean of the columns and add their covariance to `spread`."""
     rank, count = coefficients.shape
     for k in range(rank):
@@ -226,13 +299,13 @@ def _moments(coefficients: Floats, centre: Floats, spread: Floats) -> None:
             spread[k * rank + j, 0] += total / count
 
 
-@kernel
-def _change(before: Floats, after: Floats, poisson: bool) -> float:
+@subroutine
+def _change(before: Table, after: Table, poisson: bool) -> np.float32:
     """The authors' stopping test: the mean absolute change of √fit, relative to its mean."""
-    old, new = before.reshape(-1), after.reshape(-1)
+    old, new = before[0], after[0]  # and on through the rows that follow
     change = size = TINY
-    for i in range(len(old)):
+    for i in range(before.size):
         a, b = (np.sqrt(old[i]), np.sqrt(new[i])) if poisson else (old[i], new[i])
         change += abs(b - a)
         size += abs(a)
-    return float(change / size)
+    return change / size

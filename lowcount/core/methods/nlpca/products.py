@@ -1,14 +1,13 @@
-"""The small matrix product behind the Newton steps and k-means.
+"""The small matrix product behind the Newton steps.
 
 A kernel can call it between other loops while the operands are still in the cache.
 """
 
-from lowcount.core.methods.compiled import kernel
-from lowcount.core.methods.observation import Floats
+from lowcount.core.methods.compiled import Table, subroutine
 
 
-@kernel
-def add_product(out: Floats, left: Floats, right: Floats) -> None:
+@subroutine
+def add_product(out: Table, left: Table, right: Table) -> None:
     """out += left.T @ right, vectorised along the rows of `right`, which should be long."""
     terms, width = right.shape
     rows = len(out)

@@ -5,11 +5,13 @@ known factor of the expected counts.
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.bins import bin_sums, binned, enlarged
 from lowcount.core.methods.interface import Prepared
 from lowcount.core.methods.nlpca.clustering import cluster_patches
@@ -17,6 +19,7 @@ from lowcount.core.methods.nlpca.options import NlpcaOptions, Settings, settings
 from lowcount.core.methods.nlpca.patches import Patches
 from lowcount.core.methods.nlpca.scales import Fit, choose_scales, fit_flux
 from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.pieces import slab_runs, slabs_of
 from lowcount.core.methods.stages import stage
 
 BAND_BIN = 4  # pixels; colour varies more slowly than brightness
@@ -106,16 +109,20 @@ def _brightness(slab: Observation, exposure: Floats) -> Floats:
 @stage("sum channels")
 def _channel_sum(cube: Cube) -> tuple[Observation, NDArray[np.float64]]:
     """The sum of the channels, each one's exposure weighted by the spectrum, and their counts."""
-    counts, exposure, background = np.zeros((3, 1, *cube.shape[1:]), np.float32)
     photons = np.zeros(cube.shape[0])
-    for channels, slab in cube.slabs():
-        photons[channels] = slab.counts.sum(axis=(1, 2), dtype=np.float64)
-        counts += slab.counts.sum(axis=0)
-        if slab.exposure is not None:
-            exposure += (_brightness(slab, slab.exposure) * slab.exposure).sum(axis=0)
-        if slab.background is not None:
-            background += slab.background.sum(axis=0)
-    return _observation(counts, exposure, background), photons
+
+    def summed(run: range) -> Floats:
+        counts, exposure, background = sums = np.zeros((3, 1, *cube.shape[1:]), np.float32)
+        for channels, slab in slabs_of(cube, run):
+            photons[channels] = slab.counts.sum(axis=(1, 2), dtype=np.float64)
+            counts += slab.counts.sum(axis=0)
+            if slab.exposure is not None:
+                exposure += (_brightness(slab, slab.exposure) * slab.exposure).sum(axis=0)
+            if slab.background is not None:
+                background += slab.background.sum(axis=0)
+        return sums
+
+    return _observation(*reduce(np.add, side_by_side(summed, slab_runs(cube)))), photons
 
 
 def _bands(photons: NDArray[np.float64], most: int) -> NDArray[np.intp]:
@@ -135,15 +142,20 @@ def _places(photons: NDArray[np.float64], band_of: NDArray[np.intp]) -> NDArray[
 @stage("sum channels")
 def _band_sums(cube: Cube, image: Floats, band_of: NDArray[np.intp], width: int) -> Observation:
     """Binned bands, with the counts that image × spectrum predicts as their exposure."""
-    sums = np.zeros((3, band_of[-1] + 1, *bin_sums(image, width).shape[1:]), np.float32)
-    for channels, slab in cube.slabs():
-        seen = slab.exposure_or_ones() * image
-        seen *= _brightness(slab, seen)
-        for total, planes in zip(sums, (slab.counts, seen, slab.background), strict=True):
-            if planes is not None:
-                for channel, plane in zip(channels, bin_sums(planes, width), strict=True):
-                    total[band_of[channel]] += plane
-    return _observation(*sums)
+    shape = 3, band_of[-1] + 1, *bin_sums(image, width).shape[1:]
+
+    def summed(run: range) -> Floats:
+        sums = np.zeros(shape, np.float32)
+        for channels, slab in slabs_of(cube, run):
+            seen = slab.exposure_or_ones() * image
+            seen *= _brightness(slab, seen)
+            for total, planes in zip(sums, (slab.counts, seen, slab.background), strict=True):
+                if planes is not None:
+                    for channel, plane in zip(channels, bin_sums(planes, width), strict=True):
+                        total[band_of[channel]] += plane
+        return sums
+
+    return _observation(*reduce(np.add, side_by_side(summed, slab_runs(cube))))
 
 
 def _observation(counts: Floats, exposure: Floats, background: Floats) -> Observation:

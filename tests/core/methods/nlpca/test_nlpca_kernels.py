@@ -161,7 +161,8 @@ def test_learn(rng, variant, layers):
     components = single(np.vstack([np.ones(32), rng.normal(0, 1, (2, 32))]))
     data = flat[:, patches.offsets[:, None] + patches.origins]
     expected = plain_learn(data, patches.size, components, settings)
-    prior = pca.learn(flat, patches.origins, patches.offsets, patches.size, components, settings)
+    rounds = settings.iterations, settings.tolerance, settings.prior, pca.solver_of(settings)
+    prior = pca.learn(flat, patches.origins, patches.offsets, patches.size, components, *rounds)
     for found, wanted in zip((components, *prior), expected, strict=True):
         assert_allclose(found, wanted, rtol=5e-3, atol=5e-3)
 
@@ -183,8 +184,8 @@ def test_reproject(rng):
     lead = rival - plain_losses(data, fitted, True) - freedom
     weights = np.outer(window, special.expit(lead / pca.SOFTNESS))
     sums = np.zeros((flat.shape[1], 2), np.float32)
-    model, settings = (components, *prior), settings_at(1, NlpcaOptions(), True)
-    pca.reproject(sums, flat, patches.origins, patches.offsets, window, rival, model, settings)
+    model, solver = (components, *prior), pca.solver_of(settings_at(1, NlpcaOptions(), True))
+    pca.reproject(sums, flat, patches.origins, patches.offsets, window, rival, *model, solver)
     for found, terms in zip(sums.T, (weights * fitted, weights), strict=True):
         assert_allclose(found, np.bincount(places.ravel(), terms.ravel()), rtol=1e-3)
 
@@ -223,9 +224,9 @@ def test_poisson_k_means(rng):
     for _ in range(clustering.ROUNDS):
         labels = nearest(expected)
         expected = np.array([rows[labels == k].mean(axis=0) for k in range(len(centres))])
-    clustering.move_centres(centres, guide, patches.origins, patches.offsets, rows)
+    clustering.move_centres(centres, rows)
     assert_allclose(centres, expected, atol=0.02)  # a near tie may fall either way
-    labels = clustering.assign(guide, patches.origins, patches.offsets, centres)
+    labels = clustering.assign(guide, patches, centres)
     assert np.mean(labels == nearest(centres)) > 0.995
 
 

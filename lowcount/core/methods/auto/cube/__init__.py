@@ -1,7 +1,11 @@
 """A cube: what its channels share, learnt once, and what one of them shows beyond that."""
 
+from threading import Event
+from typing import Any
+
 import numpy as np
 
+from lowcount.core.base.workers import side_by_side, together
 from lowcount.core.methods.auto.cube.line_flux import fit_line
 from lowcount.core.methods.auto.cube.lines import Line, find_lines, hidden
 from lowcount.core.methods.auto.cube.shared import PLAIN, Optics, Shared, fit_shared
@@ -12,7 +16,7 @@ from lowcount.core.methods.auto.image.sky import corrected
 from lowcount.core.methods.excess import Doubles
 from lowcount.core.methods.holdout import ODDS, gains, thinned
 from lowcount.core.methods.interface import Estimate, Prepared, Seed
-from lowcount.core.methods.observation import Cube
+from lowcount.core.methods.observation import Cube, Floats
 from lowcount.core.methods.stages import stage
 
 SAMPLE, SPARSE = 3, 0.05  # channels are tried alone, unless all have less flux in a pixel
@@ -28,14 +32,29 @@ def prepare_cube(cube: Cube, seed: Seed, optics: Optics = PLAIN) -> Prepared:
         lines = find_lines(cube, spectrum)
         rest = hidden(cube, lines)
         spectrum = field_spectrum(rest) if lines else spectrum
-    with stage("trial"):
+    alone = Event()
+
+    @stage("trial")
+    def trial() -> None:
         if spectrum.max() > SPARSE and _unrelated(rest, spectrum, seed.child(0)):
-            return Prepared(notes={"channels": "independent"})
-    shared, notes = fit_shared(rest, spectrum, seed.child(1), optics)
+            alone.set()
+
+    def fit() -> tuple[Shared, dict[str, Any]] | None:
+        """An idle worker begins this before the trial is over, which few cubes lose."""
+        return None if alone.is_set() else fit_shared(rest, spectrum, seed.child(1), optics)
+
+    fitted = together(trial, fit)[1]
+    if fitted is None or alone.is_set():
+        return Prepared(notes={"channels": "independent"})
+    shared, notes = fitted
     arrays, notes["lines"] = shared._asdict(), []
-    for index, line in enumerate(lines):
-        with stage("lines"):
-            shape, factors = fit_line(cube, line, shared.fluxes(rest, line.channels, optics), seed)
+
+    def of_line(line: Line) -> tuple[Floats, Doubles]:
+        return fit_line(cube, line, shared.fluxes(rest, line.channels, optics), seed)
+
+    with stage("lines"):
+        fits = side_by_side(of_line, lines)
+    for index, (line, (shape, factors)) in enumerate(zip(lines, fits, strict=True)):
         arrays |= {f"region {index}": line.region, f"shape {index}": shape}
         found = {"channels": list(line.channels), "pixels": int(line.region.sum())}
         notes["lines"].append(found | {"factors": factors.tolist()})

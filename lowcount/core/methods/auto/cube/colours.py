@@ -8,10 +8,12 @@ and leaves that brightness as it is.
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.base.workers import together
 from lowcount.core.methods.auto.cube.planes import Planes, enlarge
 from lowcount.core.methods.auto.evidence import TINY, blur
 from lowcount.core.methods.excess import Doubles, deviance
 from lowcount.core.methods.observation import Floats
+from lowcount.core.methods.pieces import pointwise
 from lowcount.core.methods.smoothing import gaussian, gaussian_peak
 
 # Chosen by the held-out scores of real and simulated cubes, which are flat around these values.
@@ -34,10 +36,17 @@ KNOTS = 6  # of the colour's dependence on brightness
 
 def fit_colours(planes: Planes, flux: Floats) -> Floats:
     """Colours by position, after those by brightness unless these fit the counts worse."""
-    trend = by_brightness(planes, flux)
-    ratios = by_position(planes), trend * by_position(planes.times(trend))
-    misfits = [deviance(planes.counts, planes.source * r + planes.background) for r in ratios]
-    return ratios[int((misfits[1] - misfits[0]).sum(dtype=float) < 0)]
+
+    def fitted(trend: Floats | None) -> tuple[Floats, Floats]:
+        ratio = by_position(planes) if trend is None else trend * by_position(planes.times(trend))
+        return ratio, pointwise(
+            lambda counts, source, background, ratio: deviance(counts, source * ratio + background),
+            *planes,
+            ratio,
+        )
+
+    trended, plain = together(lambda: fitted(by_brightness(planes, flux)), lambda: fitted(None))
+    return (trended if (trended[1] - plain[1]).sum(dtype=float) < 0 else plain)[0]
 
 
 def by_position(planes: Planes) -> Floats:

@@ -4,19 +4,21 @@ Left in, such a line would be blurred with the field's colours, and its photons 
 the region in every other channel.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.cube.planes import Planes, cell_width, images
 from lowcount.core.methods.auto.evidence import TINY, chance_power
 from lowcount.core.methods.excess import Doubles, deviance
 from lowcount.core.methods.observation import Cube, Floats, Observation
 
 Indices = NDArray[np.intp]
+Candidates = tuple[Floats, Indices, int, Indices]
 
 WIDTHS = (1, 2, 3, 4, 6, 8)  # of a line, in channels
 FLANK = 16  # channels on each side that give the continuum
@@ -51,19 +53,8 @@ def hidden(cube: Cube, lines: list[Line]) -> Cube:
 
 def find_lines(cube: Cube, spectrum: Doubles) -> list[Line]:
     """Disjoint runs of channels in which boxes outshine their flanks, and where those lie."""
-    count, plane, found = cube.shape[0], cube.shape[1:], [np.zeros((6, 0))]
-    for first in range(0, count, RUN):
-        run = range(max(first - FLANK, 0), min(first + RUN + WIDTHS[-1] + FLANK, count))
-        parts = ((c - run.start, a, spectrum[c]) for c, a in images(cube, run))
-        cell = cell_width(len(run), cube.shape)
-        planes = Planes.summed(len(run), cell, parts)
-        widest = max(cell, WIDEST_CELL)
-        while min(planes.counts.shape[1:]) > 1 and cell <= widest:
-            for power, start, width, box in _scan(planes, first - run.start):
-                y, x = np.multiply(np.divmod(box, planes.counts.shape[2] - 1), cell)
-                hits = np.broadcast_arrays(power, start + run.start, width, y, x, cell)
-                found.append(np.array(hits)[:, power > chance_power((*cube.shape, TRIALS))])
-            planes, cell = planes.coarser(), 2 * cell
+    plane = cube.shape[1:]
+    found = side_by_side(partial(_search, cube, spectrum), range(0, cube.shape[0], RUN))
     power, *rest = np.hstack(found)
     start, width, y, x, cell = np.array(rest, int)
     lines: list[Line] = []
@@ -79,7 +70,29 @@ def find_lines(cube: Cube, spectrum: Doubles) -> list[Line]:
     return lines
 
 
-def _scan(planes: Planes, first: int) -> Iterator[tuple[Floats, Indices, int, Indices]]:
+def _search(cube: Cube, spectrum: Doubles, first: int) -> Doubles:
+    """The significant boxes from channel `first` on. Rows: power, start, width, y, x and cell."""
+    run = range(max(first - FLANK, 0), min(first + RUN + WIDTHS[-1] + FLANK, cube.shape[0]))
+    parts = ((c - run.start, a, spectrum[c]) for c, a in images(cube, run))
+    cell = cell_width(len(run), cube.shape)
+    planes, widest, levels = Planes.summed(len(run), cell, parts), max(cell, WIDEST_CELL), []
+    while min(planes.counts.shape[1:]) > 1 and cell <= widest:
+        levels.append((planes, cell))
+        planes, cell = planes.coarser(), 2 * cell
+
+    def in_cells(level: tuple[Planes, int]) -> Doubles:
+        (planes, cell), found = level, [np.zeros((6, 0))]
+        for power, start, width, box in _scan(planes, first - run.start):
+            kept = power > chance_power((*cube.shape, TRIALS))
+            y, x = np.multiply(np.divmod(box[kept], planes.counts.shape[2] - 1), cell)
+            hits = power[kept], start[kept] + run.start, width, y, x, cell
+            found.append(np.array(np.broadcast_arrays(*hits)))
+        return np.hstack(found)
+
+    return np.hstack([np.zeros((6, 0)), *side_by_side(in_cells, levels)])
+
+
+def _scan(planes: Planes, first: int) -> list[Candidates]:
     """For each width, the runs from `first` on that stand out: power, start, width and box."""
     depth = len(planes.counts)
     running = np.zeros((2, depth + 1, (planes.counts[0, 1:, 1:]).size))
@@ -89,10 +102,11 @@ def _scan(planes: Planes, first: int) -> Iterator[tuple[Floats, Indices, int, In
         boxes = rows[..., 1:] + rows[..., :-1]
         running[:, channel + 1] = running[:, channel] + boxes.reshape(2, -1)
 
-    def sums(low: Indices, high: Indices) -> Doubles:
-        return running[:, np.minimum(high, depth), box] - running[:, np.maximum(low, 0), box]
+    def of_width(width: int) -> Candidates:
+        def sums(low: Indices, high: Indices) -> Doubles:
+            ends = (np.clip(end, 0, depth) * running.shape[2] + box for end in (high, low))
+            return np.subtract(*(running.reshape(2, -1).take(end, axis=1) for end in ends))
 
-    for width in (width for width in WIDTHS if width <= min(max(3, depth / 4), depth - first)):
         seen = (running[0, first + width :] - running[0, first:-width])[:RUN]
         start, box = np.nonzero(seen >= 4)  # fewer photons prove nothing
         start += first
@@ -108,4 +122,6 @@ def _scan(planes: Planes, first: int) -> Iterator[tuple[Floats, Indices, int, In
         for low in (start - max(width, 2), stop):
             beside, due = sums(low, low + max(width, 2))
             power *= np.where(due > TINY, beside - beside**0.5 < shoulder * due, flash)
-        yield power, start, width, box
+        return power, start, width, box
+
+    return side_by_side(of_width, [w for w in WIDTHS if w <= min(max(3, depth / 4), depth - first)])

@@ -4,17 +4,22 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.evidence import TINY
 from lowcount.core.methods.auto.image import denoise_image
 from lowcount.core.methods.bins import bin_sums, enlarged
 from lowcount.core.methods.interface import Estimate, Seed
-from lowcount.core.methods.observation import SLAB_VOXELS, Cube, Floats, Observation
+from lowcount.core.methods.observation import Cube, Floats, Observation
+from lowcount.core.methods.pieces import slab_runs, slabs_of
 
 VOXELS = 5 << 19  # the most in one stack of planes: 32 bands of a full tile in cells of 4 pixels
 
 Parts = Iterable[tuple[int, Observation, Floats | float]]
 """Images, each with the number of its band or channel, and a flux."""
+FluxIn = Callable[[int], Floats | float]
+"""Gives the flux in a channel."""
 
 
 class Planes(NamedTuple):
@@ -35,6 +40,23 @@ class Planes(NamedTuple):
             for total, part in zip(sums, layers, strict=True):
                 if part is not None:
                     total[band] += part if width == 1 else bin_sums(part[None], width)[0]
+        return cls(*sums)
+
+    @classmethod
+    def of_cube(cls, cube: Cube, bands: NDArray[np.int64], width: int, flux: FluxIn) -> "Planes":
+        """Likewise for all channels, of which neighbours share their band."""
+
+        def of_run(run: range) -> "Planes":
+            low, high = bands[run[0]], bands[run[-1]] + 1
+            parts = ((bands[c] - low, image, flux(c)) for c, image in images(cube, run))
+            return cls.summed(high - low, width, parts)
+
+        runs = slab_runs(cube)
+        partials = side_by_side(of_run, runs)
+        sums = np.zeros((3, bands[-1] + 1, *partials[0].counts.shape[1:]), np.float32)
+        for run, planes in zip(runs, partials, strict=True):
+            for total, part in zip(sums, planes, strict=True):
+                total[bands[run[0]] :][: len(part)] += part
         return cls(*sums)
 
     def coarser(self) -> "Planes":
@@ -64,10 +86,8 @@ class Planes(NamedTuple):
 def images(cube: Cube, channels: range | None = None) -> Iterator[tuple[int, Observation]]:
     """Each of `channels`, by default all, read a slab at a time."""
     channels = range(cube.shape[0]) if channels is None else channels
-    depth = max(1, SLAB_VOXELS // (cube.shape[1] * cube.shape[2]))
-    for start in range(channels.start, channels.stop, depth):
-        slab = cube.read(start, min(start + depth, channels.stop))
-        yield from ((start + index, slab[index]) for index in range(len(slab.counts)))
+    for run, slab in slabs_of(cube, channels):
+        yield from ((channel, slab[index]) for index, channel in enumerate(run))
 
 
 def cell_width(depth: int, shape: tuple[int, ...]) -> int:

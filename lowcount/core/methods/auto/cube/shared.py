@@ -1,6 +1,7 @@
 """What the channels share: flux = spectrum(channel) × image(y, x) × colour(band, y, x)."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from lowcount.core.methods.auto.cube.colours import fit_colours
 from lowcount.core.methods.auto.cube.planes import Planes, cell_width, enlarge, images
-from lowcount.core.methods.auto.cube.spectrum import fit_spectrum, spectrum_sums
+from lowcount.core.methods.auto.cube.spectrum import cube_sums, fit_spectrum
 from lowcount.core.methods.auto.evidence import TINY
 from lowcount.core.methods.bins import binned
 from lowcount.core.methods.excess import Doubles
@@ -65,22 +66,20 @@ def fit_shared(
 ) -> tuple[Shared, dict[str, Any]]:
     """Denoise the sum of the channels, share it out among them, and colour it."""
     spectrum = spectrum / spectrum.sum()
-    total = Planes.summed(1, 1, ((0, image, spectrum[c]) for c, image in images(cube)))
+    total = Planes.of_cube(cube, np.zeros(len(spectrum), np.int64), 1, spectrum.item)
     image, notes = optics.fit(total, spectrum, seed)
     with stage("colours"):
         weight = total.source_share(image)
-        sums = spectrum_sums(((c, a, optics.shown(image, c)) for c, a in images(cube)), weight)
+        sums = cube_sums(cube, partial(optics.shown, image), weight)
         spectrum = fit_spectrum(*sums)
         # The channels must add up to the image, whatever the background leaves of their totals.
         spectrum *= ((weight * image * total.source).sum() + TINY) / (spectrum @ sums[1] + TINY)
         bands = choose_bands(spectrum)
         depth = int(bands[-1]) + 1
         width = cell_width(depth, cube.shape)
-        parts = (
-            (bands[c], part, optics.shown(image, c) * np.float32(spectrum[c]))
-            for c, part in images(cube)
+        planes = Planes.of_cube(
+            cube, bands, width, lambda c: optics.shown(image, c) * np.float32(spectrum[c])
         )
-        planes = Planes.summed(depth, width, parts)
         cells = binned(Observation(image), width)
         colours = fit_colours(planes, cells.counts / cells.exposure_or_ones())
     return Shared(spectrum, image, bands, colours), {"bands": depth, **notes}

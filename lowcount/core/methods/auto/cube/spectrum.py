@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from lowcount.core.methods.auto.cube.planes import Parts, images
+from lowcount.core.base.workers import side_by_side
+from lowcount.core.methods.auto.cube.planes import FluxIn, Parts, images
 from lowcount.core.methods.excess import Doubles
 from lowcount.core.methods.observation import Cube, Floats
+from lowcount.core.methods.pieces import slab_runs
 
 WIDEST = 256  # channels; a wider kernel costs much and finds nothing that this one misses
 NOISE = 2.5  # mean squared residuals below this, in units of their variance, are left alone
@@ -14,7 +16,16 @@ LEAST_RATIO = 0.01  # one correction never dims a channel further, so the flux s
 
 
 def field_spectrum(cube: Cube) -> Doubles:
-    return fit_spectrum(*spectrum_sums(((*part, 1.0) for part in images(cube)), 1.0))
+    return fit_spectrum(*cube_sums(cube, lambda channel: 1.0, 1.0))
+
+
+def cube_sums(cube: Cube, flux: FluxIn, weight: Floats | float) -> Doubles:
+    """`spectrum_sums` of all channels."""
+
+    def of_run(run: range) -> Doubles:
+        return spectrum_sums(((c, image, flux(c)) for c, image in images(cube, run)), weight)
+
+    return np.hstack(side_by_side(of_run, slab_runs(cube)))
 
 
 def spectrum_sums(parts: Parts, weight: Floats | float) -> Doubles:

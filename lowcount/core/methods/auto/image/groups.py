@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from lowcount.core.base.workers import side_by_side, together
 from lowcount.core.methods.auto.evidence import TINY, ramp
 from lowcount.core.methods.auto.image.matching import (
     PATCH,
@@ -19,6 +20,7 @@ from lowcount.core.methods.auto.image.matching import (
 )
 from lowcount.core.methods.bins import binned, unbinned
 from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.pieces import spans
 from lowcount.core.methods.smoothing import gaussian, per_exposure
 
 # The mean PSNR of test pictures moves by under 0.1 dB over a quarter either way in each of these.
@@ -44,15 +46,22 @@ def refine(observation: Observation, flux: Floats, width: int, *, widest: bool) 
         return flux
     bins, sums = binned(observation, width), binned(Observation(flux), width)
     pilot = sums.counts / sums.exposure_or_ones()  # the image's edge cuts some bins short
-    model = bins.expected(pilot)
-    # The faint side of an edge is left alone, where the cosines would ring.
-    photons = np.minimum(gaussian(model, PATCH / 3), model) * PATCH**2
-    share = ramp(photons, LEAST_PHOTONS, 2 * LEAST_PHOTONS)
     clean = 2 * np.sqrt(pilot + OFFSET)
-    noise, variance = _stabilised_residuals(bins, pilot)
-    if not widest:
-        detail = gaussian((clean - gaussian(clean, KEPT_SIGMA)) ** 2, PATCH / 2) / variance
-        share *= ramp(detail * PATCH**2 / LEAST_DETAIL, 1, 2)
+
+    def lit() -> Floats:
+        # The faint side of an edge is left alone, where the cosines would ring.
+        model = bins.expected(pilot)
+        photons = np.minimum(gaussian(model, PATCH / 3), model) * PATCH**2
+        return ramp(photons, LEAST_PHOTONS, 2 * LEAST_PHOTONS)
+
+    def detailed() -> Floats | None:
+        return None if widest else gaussian((clean - gaussian(clean, KEPT_SIGMA)) ** 2, PATCH / 2)
+
+    (noise, variance), share, detail = together(
+        lambda: _stabilised_residuals(bins, pilot), lit, detailed
+    )
+    if detail is not None:
+        share *= ramp(detail / variance * PATCH**2 / LEAST_DETAIL, 1, 2)
     places = references(share > 0)
     if not len(places):
         return flux
@@ -89,11 +98,11 @@ def _filtered(
     noisy: Floats, pilot: Floats | None, variance: Floats, groups: Places, elsewhere: Floats
 ) -> Floats:
     """Shrink each group's spectrum: by a hard threshold, or by Wiener's rule given a `pilot`."""
-    members = groups.shape[1]
+    members, width = groups.shape[1], noisy.shape[1]
     haar, cosines = _haar(members), _cosines()
     forward = np.ascontiguousarray(cosines.T)
     window = np.outer(*[np.kaiser(PATCH, 2)] * 2).ravel().astype(np.float32)
-    variances = variance.ravel()[groups + PATCH // 2 * (noisy.shape[1] + 1)]
+    variances = variance.ravel()[groups + PATCH // 2 * (width + 1)]
     # Among members that are barely exposed, the mean would let the noise of the others through.
     variances = np.maximum(variances.mean(axis=1), 0.8 * variances.max(axis=1))
 
@@ -101,9 +110,7 @@ def _filtered(
         flat = gather(image, chunk).reshape(-1, PATCH**2) @ forward
         return (haar @ flat.reshape(members, -1)).reshape(members, len(chunk), -1)
 
-    sums = np.zeros((2, *noisy.shape), np.float32)
-    for start in range(0, len(groups), CHUNK):
-        chunk, noise = groups[start : start + CHUNK], variances[start : start + CHUNK, None]
+    def filtered(chunk: Places, noise: Floats) -> tuple[Floats, Floats]:
         spectrum = spectra(noisy, chunk)
         if pilot is None:
             gains = (spectrum * spectrum > THRESHOLD**2 * noise).astype(np.float32)
@@ -114,7 +121,22 @@ def _filtered(
         spectrum *= gains
         patches = (haar.T @ spectrum.reshape(members, -1)).reshape(-1, PATCH**2) @ cosines
         weights = window / (noise * np.einsum("mgp,mgp->g", gains, gains)[:, None])
-        scatter(patches.reshape(spectrum.shape), chunk, weights, sums)
+        return patches.reshape(spectrum.shape), weights
+
+    def summed(span: range) -> tuple[slice, Floats]:
+        """The sums of a run of groups, in the rows that they reach."""
+        own, noises = groups[span.start : span.stop], variances[span.start : span.stop, None]
+        top, bottom = int(own.min()) // width, int(own.max()) // width + PATCH
+        sums = np.zeros((2, bottom - top, width), np.float32)
+        for start in range(0, len(own), CHUNK):
+            chunk = own[start : start + CHUNK]
+            patches, weights = filtered(chunk, noises[start : start + CHUNK])
+            scatter(patches, chunk - top * width, weights, sums)
+        return slice(top, bottom), sums
+
+    sums = np.zeros((2, *noisy.shape), np.float32)
+    for rows, part in side_by_side(summed, spans(len(groups), 4 * CHUNK)):
+        sums[:, rows] += part
     return np.divide(sums[0], sums[1], out=elsewhere.copy(), where=sums[1] > 0)
 
 

@@ -1,10 +1,15 @@
 """Groups of similar patches. A patch is named by the flat index of its first pixel."""
 
+from functools import cache
+from itertools import pairwise
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.compiled import kernel
+from lowcount.core.methods.intrinsics import empty, larger, smaller, zeros
 from lowcount.core.methods.observation import Floats
 
 Places = NDArray[np.int32]
@@ -12,6 +17,7 @@ Places = NDArray[np.int32]
 PATCH = 8  # pixels, as in BM3D
 STRIDE = 4  # between reference patches
 SEARCH = 18  # the radius within which a reference looks for its like
+MATCHED = 128  # references in a piece of work
 
 
 def references(wanted: NDArray[np.bool_]) -> Places:
@@ -24,42 +30,56 @@ def references(wanted: NDArray[np.bool_]) -> Places:
 
 def match(guide: Floats, places: Places, members: int) -> Places:
     """For each of `places`, itself and then the patches nearest to it in squared distance."""
-    offsets = np.mgrid[-SEARCH : SEARCH + 1, -SEARCH : SEARCH + 1].reshape(2, -1).T
-    lengths = (offsets**2).sum(axis=1)
-    # Near patches are the likeliest to match, so trying them first saves most of the sorting.
-    offsets = offsets[np.argsort(lengths, kind="stable")[: np.count_nonzero(lengths <= SEARCH**2)]]
     ys, xs = np.divmod(places, guide.shape[1])
     breaks = np.flatnonzero((np.diff(ys) > 0) | (np.diff(xs) > 4 * PATCH)) + 1
+    runs = np.r_[0, breaks, len(places)]
     groups = np.repeat(places[:, None], members, axis=1)
-    _match_runs(guide, np.r_[0, breaks, len(places)], offsets.astype(np.int64, order="C"), groups)
+    best = np.full(groups.shape, np.inf, np.float32)
+    # A piece is the runs that begin in one span of MATCHED references.
+    cuts = np.unique(np.r_[np.searchsorted(runs, range(0, len(places), MATCHED)), len(runs) - 1])
+    pieces = [runs[first : last + 1] for first, last in pairwise(cuts)]
+    side_by_side(lambda piece: _match_runs(guide, piece, xs, _offsets(), best, groups), pieces)
     return groups
+
+
+@cache
+def _offsets() -> NDArray[np.int64]:
+    """Near patches are the likeliest to match, so trying them first saves most of the sorting."""
+    offsets = np.mgrid[-SEARCH : SEARCH + 1, -SEARCH : SEARCH + 1].reshape(2, -1).T
+    lengths = (offsets**2).sum(axis=1)
+    order = np.argsort(lengths, kind="stable")[: np.count_nonzero(lengths <= SEARCH**2)]
+    return offsets[order].astype(np.int64, order="C")
 
 
 @kernel
 def _match_runs(
-    guide: Floats, breaks: NDArray[np.int64], offsets: NDArray[np.int64], groups: Places
+    guide: Floats,
+    breaks: NDArray[np.int64],
+    xs: Places,
+    offsets: NDArray[np.int64],
+    best: Floats,
+    groups: Places,
 ) -> None:
     """References in one run lie side by side, and share the sums down each column."""
     height, width = guide.shape
     last = groups.shape[1] - 1
-    columns = np.zeros(width, np.float32)
+    columns = zeros((width,))
     for run in range(len(breaks) - 1):
-        found = groups[breaks[run] : breaks[run + 1]]
-        y = found[0, 0] // width
-        xs = found[:, 0] - y * width
-        best = np.full(found.shape, np.inf, np.float32)
+        first, end = np.uint64(breaks[run]), np.uint64(breaks[run + 1])
+        y, leftmost, rightmost = groups[first, 0] // width, xs[first], xs[breaks[run + 1] - 1]
         for offset in range(len(offsets)):
             dy, dx = offsets[offset, 0], offsets[offset, 1]
-            start, stop = max(xs[0], -dx), min(xs[-1] + PATCH, width - dx)
+            start, stop = larger(leftmost, -dx), smaller(rightmost + PATCH, width - dx)
             if y + dy < 0 or y + dy + PATCH > height or stop - start < PATCH:
                 continue
             for x in range(np.uint64(start), np.uint64(stop)):
                 total = np.float32(0)
                 for row in range(PATCH):
                     other = guide[np.uint64(y + dy + row), x + np.uint64(dx)]
-                    total += (guide[np.uint64(y + row), x] - other) ** 2
+                    difference = guide[np.uint64(y + row), x] - other
+                    total += difference * difference
                 columns[x] = total
-            for index in range(len(xs)):
+            for index in range(first, end):
                 left = xs[index]
                 if left < start or left + PATCH > stop:
                     continue
@@ -71,17 +91,17 @@ def _match_runs(
                     while rank > 0 and best[index, np.uint64(rank - 1)] > distance:
                         here, above = np.uint64(rank), np.uint64(rank - 1)
                         best[index, here] = best[index, above]
-                        found[index, here] = found[index, above]
+                        groups[index, here] = groups[index, above]
                         rank -= 1
                     best[index, rank] = distance
-                    found[index, rank] = (y + dy) * width + left + dx
+                    groups[index, rank] = (y + dy) * width + left + dx
 
 
 @kernel
 def gather(image: Floats, groups: Places) -> Floats:
     """The groups' pixels, as `(member, group, pixel)`."""
     width, pixels = image.shape[1], image.ravel()
-    out = np.empty((groups.shape[1], len(groups), PATCH * PATCH), np.float32)
+    out = empty((groups.shape[1], len(groups), PATCH * PATCH))
     for group in range(len(groups)):
         for member in range(groups.shape[1]):
             place = groups[group, member]

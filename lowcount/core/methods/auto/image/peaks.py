@@ -1,8 +1,11 @@
 """Where an image may hold a further compact source."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
+from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.evidence import pooled, ramp
 from lowcount.core.methods.auto.image.profile import Profile
 from lowcount.core.methods.excess import deviance
@@ -22,34 +25,43 @@ def find_peaks(
     counts: Floats, exposure: Floats, skies: list[Floats], flux: Floats
 ) -> list[Profile]:
     """Guesses at the sources above `flux` and the sky for each of SIGMAS, the strongest first."""
-    found, faintest = [], 0.05 * exposure.max()
-    for sigma, sky in zip(SIGMAS, skies, strict=True):
-        model = pooled(sky + flux * exposure, sigma)
-        excess = pooled(counts, sigma) - model
-        # The deviance is below χ², which is the cheaper.
-        places = np.array(np.nonzero(excess > np.maximum(SUSPECT * np.sqrt(model), 2)))
-        places = places[:, excess[*places] >= ring(excess, places, 1.2).max(axis=0)]
-        height, under = excess[*places], model[*places]
-        rings = [ring(excess, places, r) for r in RINGS * max(sigma, 0.85)]
-        power = deviance(under + height, under)
-        own = ramp(power, *BRIGHT)  # a bright source's own wings and moat are even all round
-        rough = np.vstack([a - own * np.median(a, axis=0) for a in rings])
-        clutter = np.quantile(np.abs(rough), 0.75, axis=0) / np.sqrt(under + 1)
-        far = ring(sky / (exposure + 1e-3), places, RINGS[-1] * sigma + 8)
-        uneven = ramp(far.std(axis=0) / far.mean(axis=0), *UNEVEN)  # clutter on a flat sky is noise
-        least = SUSPECT + CLUTTER_COST * uneven * np.maximum(clutter - CLUTTER, 0)
-        alone = np.minimum(*np.split(rings[0], 2)).max(axis=0) < RIDGE * height
-        for y, x in places.T[alone & (power > least**2)]:
-            peak = excess[y, x] / (2 * np.pi * sigma**2 * max(exposure[y, x], faintest))
-            # This is largest where the filter is about as wide as the source, however bright.
-            merit = excess[y, x] ** 2 / (excess[y, x] + model[y, x]) / sigma**0.5
-            found.append((merit, Profile.round(peak, y, x, sigma)))
+    at_width = partial(_peaks, counts, exposure, flux)
+    widths = side_by_side(lambda pair: at_width(*pair), zip(SIGMAS, skies, strict=True))
+    found = [peak for peaks in widths for peak in peaks]
     taken, guesses = np.zeros(counts.shape, bool), []
     for _, guess in sorted(found, key=lambda peak: -peak[0]):
         if not taken[guess.box(guess.width, taken.shape)].any():
             taken[guess.box(1.5 * guess.width, taken.shape)] = True
             guesses.append(guess)
     return guesses
+
+
+def _peaks(
+    counts: Floats, exposure: Floats, flux: Floats, sigma: float, sky: Floats
+) -> list[tuple[float, Profile]]:
+    """The peaks under one matched filter, each after its merit."""
+    found, faintest = [], 0.05 * exposure.max()
+    model = pooled(sky + flux * exposure, sigma)
+    excess = pooled(counts, sigma) - model
+    # The deviance is below χ², which is the cheaper.
+    places = np.array(np.nonzero(excess > np.maximum(SUSPECT * np.sqrt(model), 2)))
+    places = places[:, excess[*places] >= ring(excess, places, 1.2).max(axis=0)]
+    height, under = excess[*places], model[*places]
+    rings = [ring(excess, places, r) for r in RINGS * max(sigma, 0.85)]
+    power = deviance(under + height, under)
+    own = ramp(power, *BRIGHT)  # a bright source's own wings and moat are even all round
+    rough = np.vstack([a - own * np.median(a, axis=0) for a in rings])
+    clutter = np.quantile(np.abs(rough), 0.75, axis=0) / np.sqrt(under + 1)
+    far = ring(sky / (exposure + 1e-3), places, RINGS[-1] * sigma + 8)
+    uneven = ramp(far.std(axis=0) / far.mean(axis=0), *UNEVEN)  # clutter on a flat sky is noise
+    least = SUSPECT + CLUTTER_COST * uneven * np.maximum(clutter - CLUTTER, 0)
+    alone = np.minimum(*np.split(rings[0], 2)).max(axis=0) < RIDGE * height
+    for y, x in places.T[alone & (power > least**2)]:
+        peak = excess[y, x] / (2 * np.pi * sigma**2 * max(exposure[y, x], faintest))
+        # This is largest where the filter is about as wide as the source, however bright.
+        merit = excess[y, x] ** 2 / (excess[y, x] + model[y, x]) / sigma**0.5
+        found.append((merit, Profile.round(peak, y, x, sigma)))
+    return found
 
 
 def ring(image: Floats, places: NDArray[np.intp], radius: float) -> Floats:

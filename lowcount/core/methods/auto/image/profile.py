@@ -34,7 +34,7 @@ class Profile:
 
     @classmethod
     def round(cls, peak: float, y: int, x: int, width: float) -> "Profile":
-        return cls(np.r_[np.log(peak), y, x, np.log(width), USUAL[STRETCH:]])
+        return cls(np.array([np.log(peak), y, x, np.log(width), *USUAL[STRETCH:].tolist()]))
 
     @property
     def centre(self) -> Doubles:
@@ -62,14 +62,16 @@ class Profile:
                 best, self.values = gain, trial
                 slopes -= PRECISION * (trial - USUAL)
                 free = np.where(slopes < 0, trial > LOWEST, trial < HIGHEST)
-                damping = np.diag(PRECISION + 1e-3 + 1e-6 * np.diag(information))
-                step = np.linalg.solve(information * np.outer(free, free) + damping, slopes * free)
+                damping = PRECISION + 1e-3 + 1e-6 * information.diagonal()
+                information *= free[:, None] & free
+                information.ravel()[:: len(free) + 1] += damping
+                step = np.linalg.solve(information, slopes * free)
                 if step @ slopes < 2 * CONVERGED:
                     break
                 step /= max(np.abs(step / LONGEST).max(), 1)
             else:
                 step /= 3
-            trial = np.clip(self.values + step, LOWEST, HIGHEST)
+            trial = np.minimum(np.maximum(self.values + step, LOWEST), HIGHEST)
         return float(best)
 
     def draw(self, box: Box) -> Floats:
@@ -93,17 +95,33 @@ class Profile:
         return min(self.width * np.sqrt(2 * q), WIDEST_BOX / share**0.4)
 
     def box(self, radius: float, shape: tuple[int, ...]) -> Box:
-        centre = np.clip(self.centre, 0, np.array(shape) - 1)
-        low, high = np.maximum(centre - radius, 0), np.minimum(centre + radius + 2, shape)
-        return slice(int(low[0]), int(high[0])), slice(int(low[1]), int(high[1]))
+        def side(centre: float, size: int) -> slice:
+            centre = min(max(centre, 0), size - 1)
+            return slice(int(max(centre - radius, 0)), int(min(centre + radius + 2, size)))
+
+        return side(self.values.item(Y), shape[0]), side(self.values.item(X), shape[1])
 
 
-@kernel
 def score(
     source: Doubles, corner: tuple[int, int], counts: Floats, exposure: Floats, rest: Floats
 ) -> tuple[float, Doubles, Doubles]:
     """The log-likelihood above that of `rest`, its gradient, and Fisher's information."""
-    gain, slopes, information, parts = 0.0, np.zeros(7), np.zeros((7, 7)), np.ones(7)
+    sums = np.zeros(7), np.zeros((7, 7))
+    return _score(source, corner, counts, exposure, rest, np.empty(7), *sums), *sums
+
+
+@kernel
+def _score(
+    source: Doubles,
+    corner: tuple[int, int],
+    counts: Floats,
+    exposure: Floats,
+    rest: Floats,
+    parts: Doubles,
+    slopes: Doubles,
+    information: Doubles,
+) -> float:
+    gain, parts[HEIGHT] = 0.0, 1.0
     scale, wings = np.exp(-2 * source[LOG_WIDTH]), source[WINGS]
     for y in range(counts.shape[0]):
         for x in range(counts.shape[1]):
@@ -122,8 +140,9 @@ def score(
             parts[Y], parts[X], parts[LOG_WIDTH] = slope * down, slope * across, 2 * slope * q
             parts[STRETCH] = slope * scale * (dy * dy - dx * dx) / 2
             parts[SHEAR], parts[WINGS] = -slope * scale * dx * dy, (fall - q * slope) / wings
+            pull = counts[y, x] * share - own
             for i in range(7):
-                slopes[i] += (counts[y, x] * share - own) * parts[i]
+                slopes[i] += pull * parts[i]
                 for j in range(7):
                     information[i, j] += own * share * parts[i] * parts[j]
-    return gain, slopes, information
+    return gain

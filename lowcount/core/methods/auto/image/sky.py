@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from lowcount.core.base.workers import together
 from lowcount.core.methods.auto.evidence import TINY, blur, pooled, ramp
 from lowcount.core.methods.bins import binned, unbinned
 from lowcount.core.methods.excess import deviance
 from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.pieces import pointwise
 
 SIGMAS = (1.7, 1.2)  # cells, at each level of the pyramid: steps of √2
 COARSEST, LEAST_LEVELS = 8, 5  # cells across the top of the pyramid, and its height
@@ -15,6 +17,7 @@ ALONE = 25  # or where one alone has more power than this: 5σ
 PHOTONS = 14, 28  # pooled counts over which a correction sets in. A central photon counts twice.
 MOST_SHARE = 4  # times an even share
 LEAST_RATIO = 0.1  # one correction never dims the flux further
+SHARED = 1 << 15  # pixels from which a second thread pays
 
 
 def sky_levels(image: Observation, finest: int = 0) -> list[Floats]:
@@ -36,17 +39,35 @@ def corrected(bins: Observation, flux: Floats, sigmas: tuple[float, ...]) -> Flo
     """`flux` with the residuals at each width taken up as far as they are significant."""
     exposure = bins.exposure_or_ones()
     for sigma in sigmas:
-        counts, source = pooled(bins.counts, sigma), pooled(flux * exposure, sigma)
-        model = source if bins.background is None else source + pooled(bins.background, sigma)
-        enough = ramp(np.maximum(counts, model), *PHOTONS)
-        if not enough.any():
-            continue
-        power, window = deviance(counts, model) * enough, WINDOW * max(sigma, 0.5)
-        cover = blur((exposure > 0).astype(np.float32), window) + np.float32(1e-6)
-        error = 1 / (WINDOW * np.sqrt(cover))  # a whole window holds 2 WINDOW² samples of χ²
-        signal = blur(np.minimum(power, ALONE), window) / cover - (1 + SURE * error / 2) ** 2
-        gain = 1 - np.minimum(1 / (1 + np.maximum(signal, 0)), (ALONE / (power + 1)) ** 2)
-        # A pixel takes its share of the residual. An unseen one must not run away by its own.
-        share = np.minimum(flux / (source + TINY), MOST_SHARE / (pooled(exposure, sigma) + TINY))
-        flux = np.maximum(flux + enough * gain * (counts - model) * share, LEAST_RATIO * flux)
+        flux = _corrected_at(bins, exposure, flux, sigma)
     return flux
+
+
+def _corrected_at(bins: Observation, exposure: Floats, flux: Floats, sigma: float) -> Floats:
+    counts, source = pooled(bins.counts, sigma), pooled(flux * exposure, sigma)
+    model = source if bins.background is None else source + pooled(bins.background, sigma)
+    enough = pointwise(lambda *both: ramp(np.maximum(*both), *PHOTONS), counts, model)
+    if not enough.any():
+        return flux
+    window = WINDOW * max(sigma, 0.5)
+
+    def powers() -> tuple[Floats, Floats]:
+        power = pointwise(lambda a, b, share: deviance(a, b) * share, counts, model, enough)
+        return power, blur(np.minimum(power, ALONE), window)
+
+    def exposures() -> tuple[Floats, Floats]:
+        cover = blur((exposure > 0).astype(np.float32), window) + np.float32(1e-6)
+        return cover, pooled(exposure, sigma)
+
+    power, seen = together(powers, exposures) if flux.size >= SHARED else (powers(), exposures())
+    return pointwise(_taken_up, flux, counts, model, source, enough, *power, *seen)
+
+
+def _taken_up(*maps: Floats) -> Floats:
+    flux, counts, model, source, enough, power, local_power, cover, exposure = maps
+    error = 1 / (WINDOW * np.sqrt(cover))  # a whole window holds 2 WINDOW² samples of χ²
+    signal = local_power / cover - (1 + SURE * error / 2) ** 2
+    gain = 1 - np.minimum(1 / (1 + np.maximum(signal, 0)), (ALONE / (power + 1)) ** 2)
+    # A pixel takes its share of the residual. An unseen one must not run away by its own.
+    share = np.minimum(flux / (source + TINY), MOST_SHARE / (exposure + TINY))
+    return np.maximum(flux + enough * gain * (counts - model) * share, LEAST_RATIO * flux)

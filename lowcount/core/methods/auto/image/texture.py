@@ -1,13 +1,17 @@
 """Edges, filaments and texture, which patches that recur show better than any smoothing."""
 
+from functools import partial
+
 import numpy as np
 
+from lowcount.core.base.workers import side_by_side, together
 from lowcount.core.methods.auto.evidence import TINY, ramp
 from lowcount.core.methods.auto.image.groups import refine
 from lowcount.core.methods.interface import Seed
 from lowcount.core.methods.nlpca.options import NlpcaOptions
 from lowcount.core.methods.nlpca.scales import choose_scales, fit_flux
 from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.pieces import pointwise
 from lowcount.core.methods.smoothing import gaussian, per_exposure
 
 REACH = 40  # pixels over which the smooth sky's relative spread is measured
@@ -38,11 +42,21 @@ def textured(image: Observation, sky: Floats, seed: Seed, finest: float = 1) -> 
     scales = [scale._replace(compact_sources=False) for scale in scales]
     flux = fit_flux(band, scales, seed.rng()).flux[0]
     for width in (width for width in WIDTHS if width >= finest):
-        widest, part = width == WIDTHS[0], np.s_[width // 2 :, width // 2 :]
-        pilot, flux = flux[part].copy(), refine(image, flux, width, widest=widest).copy()
-        if width > 1 and pilot.size:  # bins that lie half a width away err differently
-            flux[part] = (flux[part] + refine(image[part], pilot, width, widest=widest)) / 2
+        flux = _refined(image, flux, width)
     return sky + share * (_within_resolution(flux, exposure) - sky)
+
+
+def _refined(image: Observation, flux: Floats, width: int) -> Floats:
+    """The mean of two rounds, since bins that lie half a width away err differently."""
+    part = np.s_[width // 2 :, width // 2 :]
+    refined = partial(refine, width=width, widest=width == WIDTHS[0])
+    if width == 1 or not flux[part].size:
+        return refined(image, flux)
+    whole, shifted = together(
+        lambda: refined(image, flux).copy(), lambda: refined(image[part], flux[part].copy())
+    )
+    whole[part] = (whole[part] + shifted) / 2
+    return whole
 
 
 def _within_resolution(flux: Floats, exposure: Floats) -> Floats:
@@ -50,5 +64,6 @@ def _within_resolution(flux: Floats, exposure: Floats) -> Floats:
     for sigma in SPARSE_SIGMAS:
         faint = 1 - ramp(flux * exposure.max() * sigma**1.4, *SPARSE)
         weight = faint * exposure + np.float32(1e-6)
-        flux = flux + faint * (gaussian(weight * flux, sigma) / gaussian(weight, sigma) - flux)
+        sums = side_by_side(partial(gaussian, sigma=sigma), (weight * flux, weight))
+        flux = pointwise(lambda old, share, a, b: old + share * (a / b - old), flux, faint, *sums)
     return flux
