@@ -7,17 +7,20 @@ import numpy as np
 
 from lowcount.core.api.arrays import denoise
 from lowcount.core.base.errors import ProcessingError
+from lowcount.core.base.progress import watching
 from lowcount.core.methods import METHODS
 from lowcount.core.products.simulation import remnant
 from lowcount.core.tiling.recipe import Recipe
 
 
+@watching(None)
 def warm_up(recipe: Recipe) -> None:
     """Run the method on a small scene, with its default options since others may be slow."""
     counts = np.random.default_rng(0).poisson(remnant(1, 48, 2000))
     denoise(counts, recipe.method, workers=1)
 
 
+@watching(None)
 def compile_all() -> str:
     """Compile every kernel of every method, and say where they are kept."""
     from lowcount.core.methods.compiled import KERNELS

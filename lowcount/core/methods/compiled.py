@@ -104,7 +104,7 @@ class Kernel:
     def _jit(self) -> Any:
         # Numba's cache goes by this name, and by itself notices changes to this one file only.
         self.function.__qualname__ += f"_{_digest(self.function):08x}"
-        flags = _FLAGS | {"nogil": True, "_nrt": self._allocates()}
+        flags: dict[str, Any] = _FLAGS | {"nogil": True, "_nrt": self._allocates()}
         flags["no_cpython_wrapper"] = not self._from_python
         try:
             return numba.njit(cache=True, **flags)(self.function)
@@ -152,7 +152,11 @@ def subroutine(function: FunctionT) -> FunctionT:
 
 def inlined(function: FunctionT) -> FunctionT:
     """Compile `function`, which is small and allocates nothing, into each kernel that calls it."""
-    flags = _FLAGS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    flags: dict[str, Any] = _FLAGS | {
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "_nrt": False,
+    }
     return cast(FunctionT, numba.njit(**flags)(function))
 
 
@@ -180,7 +184,7 @@ def _signature(function: Any) -> Any:
 
 def _callees(function: Any) -> list[Any]:
     """The kernels and inlined functions that it names, also through the latter."""
-    codes, found = [function.__code__], []
+    codes, found = [function.__code__], list[Any]()
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
         for value in map(function.__globals__.get, code.co_names):

@@ -1,13 +1,13 @@
 """Symmetric filters with mirrored borders, which keep the total, and the Gaussian blur."""
 
 from functools import lru_cache, partial
-from math import ceil, prod, sqrt
+from math import ceil, sqrt
 
 import numpy as np
 
 from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.compiled import Row, Stack, Table, inlined, kernel, subroutine
-from lowcount.core.methods.intrinsics import empty, smaller, zeros
+from lowcount.core.methods.intrinsics import smaller, zeros
 from lowcount.core.methods.observation import Floats, Observation
 from lowcount.core.methods.pieces import LEAST_TERMS, spans
 
@@ -57,7 +57,7 @@ def gaussian_peak(sigma: float) -> float:
 
 def filter_plane(array: Floats, taps: Floats, step: int = 1, *, mirror: bool = True) -> Floats:
     """Filter each of the last two axes. Without `mirror` there are zeros beyond the borders."""
-    array = np.require(array, np.float32, "CW")
+    array = np.require(array, np.float32, ["C", "W"])
     out = np.empty_like(array)
     if array.size:
         shape = -1, *array.shape[-2:]
@@ -68,28 +68,11 @@ def filter_plane(array: Floats, taps: Floats, step: int = 1, *, mirror: bool = T
     return out
 
 
-def filter_axis(array: Floats, taps: Floats, axis: int, step: int = 1) -> Floats:
-    """Filter one axis with `taps`, given from the centre outwards and `step` samples apart."""
-    array = np.ascontiguousarray(array, np.float32)
-    out = np.empty_like(array)
-    if array.size:
-        axis %= array.ndim
-        shape = prod(array.shape[:axis]), array.shape[axis], prod(array.shape[axis + 1 :])
-        _filter_middle(array.reshape(shape), taps, step, out.reshape(shape))
-    return out
-
-
 @inlined
 def mirrored(index: int, size: int) -> int:
     """The sample that `index` stands for on an axis mirrored about its ends."""
     index %= 2 * size
     return index if index < size else 2 * size - 1 - index
-
-
-@inlined
-def add_pair(out: Floats, tap: np.float32, before: Floats, after: Floats) -> None:
-    for i in range(out.size):
-        out[i] += tap * (before[i] + after[i])
 
 
 @kernel
@@ -105,24 +88,6 @@ def _filter_planes(
         z, y = row // height, row % height
         _across_rows(planes[z], y, taps, step, mirror, beyond, line)
         _along_line(padded, taps, step, mirror, out[z, y])
-
-
-@kernel
-def _filter_middle(array: Floats, taps: Floats, step: int, out: Floats) -> None:
-    outer, size, inner = array.shape
-    if inner > 1:
-        for o in range(outer):
-            for i in range(size):
-                _across_rows(array[o], i, taps, step, True, array[o, i], out[o, i])
-        return
-    lines, results = array.reshape(outer, size), out.reshape(outer, size)
-    margin = smaller((taps.size - 1) * step, size)
-    padded = empty((size + 2 * margin,))
-    middle = padded[margin:]
-    for o in range(outer):
-        for x in range(size):
-            middle[x] = lines[o, x]
-        _along_line(padded, taps, step, True, results[o])
 
 
 @subroutine

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from lowcount.core.methods.compiled import kernel
-from lowcount.core.methods.observation import Floats
+from lowcount.core.methods.compiled import Row, Stack, Table, kernel, subroutine
 
 MOST_SWEEPS = 15
 NEARLY_ORTHOGONAL = np.float32(1e-3)  # a squared cosine; convergence is quadratic from there
 
 
 @kernel
-def principal_axes(matrices: Floats) -> None:
+def principal_axes(matrices: Stack) -> None:
     """Turn positive definite `(n, n, lane)` matrices into rows √eigenvalue × eigenvector.
 
     Rotating the rows of a Cholesky factor until they are orthogonal (Veselić and Hari's form of
@@ -43,10 +42,8 @@ def principal_axes(matrices: Floats) -> None:
             break
 
 
-@kernel
-def _rotate(
-    first: Floats, second: Floats, norm1: Floats, norm2: Floats, cosine: Floats, sine: Floats
-) -> int:
+@subroutine
+def _rotate(first: Table, second: Table, norm1: Row, norm2: Row, cosine: Row, sine: Row) -> int:
     """Make two rows orthogonal and update their squared norms. Count the lanes far from it."""
     size, lanes = first.shape
     for x in range(lanes):

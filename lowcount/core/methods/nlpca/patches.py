@@ -88,7 +88,7 @@ def box_sums(values: Floats, profiles: tuple[Floats, ...]) -> Floats:
 
     Running sums would be less work, but lose faint boxes that follow a bright one.
     """
-    shape, values = values.shape, np.require(values, np.float32, "CW")
+    shape, values = values.shape, np.require(values, np.float32, ["C", "W"])
     for axis, profile in enumerate(profiles):
         if len(profile) > 1:  # a lone weight is 1
             lines, step = values.reshape(prod(shape[:axis]), -1), prod(shape[axis + 1 :])

@@ -9,6 +9,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import lowcount
+from lowcount.core.methods import pieces
 from lowcount.core.methods.auto import AUTO
 from lowcount.core.methods.auto.cube import planes
 from lowcount.core.methods.auto.image import denoise_image
@@ -180,7 +181,7 @@ def test_the_notes_give_the_lines_as_json():
 
 
 def test_memory_does_not_follow_the_channels(monkeypatch):
-    monkeypatch.setattr(planes, "SLAB_VOXELS", 8 * 32 * 32)
+    monkeypatch.setattr(pieces, "SLAB_VOXELS", 8 * 32 * 32)
     pattern = draw(remnant(20, 32, 2000)).astype(np.float32)
 
     def peak(channels):

@@ -65,7 +65,7 @@ class Profile:
                 damping = PRECISION + 1e-3 + 1e-6 * information.diagonal()
                 information *= free[:, None] & free
                 information.ravel()[:: len(free) + 1] += damping
-                step = np.linalg.solve(information, slopes * free)
+                step[:] = np.linalg.solve(information, slopes * free)
                 if step @ slopes < 2 * CONVERGED:
                     break
                 step /= max(np.abs(step / LONGEST).max(), 1)
