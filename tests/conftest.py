@@ -12,6 +12,7 @@ from tests import services, sharing
 from tests.progress import Progress
 
 ROOT = Path(__file__).parent.parent
+MOST_WORKERS = 8  # each collects all tests, and they share one SQLite database
 
 # Set before Prefect or botocore is imported: no test may reach the user's own servers or keys.
 _ENDING = ExitStack()
@@ -42,9 +43,15 @@ def pytest_configure_node(node):
     node.workerinput["shared"] = node.config.stash[_SHARED]
 
 
-def pytest_xdist_auto_num_workers():
-    """One for each core that the machine's limits allow, unless the environment says."""
-    return None if "PYTEST_XDIST_AUTO_NUM_WORKERS" in os.environ else min(cores(), 8)
+def pytest_xdist_auto_num_workers(config):
+    """One for each core that the machine's limits allow, and one for slow tests that only wait."""
+    if "PYTEST_XDIST_AUTO_NUM_WORKERS" in os.environ:
+        return None
+    return min(cores(), MOST_WORKERS) + (config.getoption("markexpr") == "slow")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.get_closest_marker("first"))
 
 
 @pytest.hookimpl(wrapper=True)

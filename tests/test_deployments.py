@@ -136,6 +136,7 @@ class TestAServerThatStaysUp:
 
 
 @pytest.mark.slow
+@pytest.mark.first
 def test_the_schedule_outlives_a_stop_and_a_crash(tmp_path, webhook):
     def in_mid_survey(served):
         wait_for(lambda: surveys(served.api, "RUNNING"), "a survey", 300, pause=0.2)
