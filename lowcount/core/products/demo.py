@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lowcount.core.products import pictures
+from lowcount.core.products.simulated_events import observation
 from lowcount.core.products.simulation import CREATOR, remnant, write_cube
 from lowcount.core.store.outputs import new_file
 from lowcount.core.store.results import open_result
@@ -20,12 +21,21 @@ class Demo:
         self.counts, self.result, self.picture = (
             f"{folder.rstrip('/')}/remnant.{suffix}" for suffix in ("fits", "zarr", "png")
         )
+        self.observation = f"{folder.rstrip('/')}/observation"
         self._truth = remnant()
 
     def simulate(self) -> None:
         with new_file(self.counts, CREATOR.encode(), overwrite=True) as file:
             write_cube(np.random.default_rng(0).poisson(self._truth), file)
-        log.info("Simulated a supernova remnant in %s", self.counts)
+        for name, hdus in observation().items():
+            place = f"{self.observation}/{name}.fits"
+            with new_file(place, CREATOR.encode(), overwrite=True) as file:
+                hdus.writeto(file)
+        log.info(
+            "Simulated a supernova remnant in %s, and as an event list in %s",
+            self.counts,
+            self.observation,
+        )
 
     def draw(self) -> str:
         """Draw the counts, the estimate and the truth, and say how close the estimate came."""

@@ -49,15 +49,21 @@ def remnant(channels: int = 32, size: int = 160, photons: float = 60_000) -> NDA
     return cube
 
 
+def sky_cards(height: int, width: int) -> dict[str, str | float]:
+    """The header of an image with pixels of 1 arcsec, centred on the remnant."""
+    return {
+        "CREATOR": CREATOR, "OBJECT": "Simulated remnant", "RADESYS": "ICRS",
+        "CTYPE1": "RA---TAN", "CUNIT1": "deg", "CRVAL1": 267.2, "CRPIX1": (width + 1) / 2,
+        "CTYPE2": "DEC--TAN", "CUNIT2": "deg", "CRVAL2": -27.2, "CRPIX2": (height + 1) / 2,
+        "CDELT1": -1 / 3600, "CDELT2": 1 / 3600,
+    }  # fmt: skip
+
+
 def write_cube(counts: NDArray[np.integer], path: Path) -> None:
     """Write counts as observatories do: an image with a WCS, and an EBOUNDS table."""
     channels, height, width = counts.shape
     image = fits.PrimaryHDU(counts.astype(np.int32))
-    image.header.update(
-        CREATOR=CREATOR, OBJECT="Simulated remnant", BUNIT="count", RADESYS="ICRS",
-        CTYPE1="RA---TAN", CUNIT1="deg", CRVAL1=267.2, CRPIX1=(width + 1) / 2, CDELT1=-1 / 3600,
-        CTYPE2="DEC--TAN", CUNIT2="deg", CRVAL2=-27.2, CRPIX2=(height + 1) / 2, CDELT2=1 / 3600,
-    )  # fmt: skip
+    image.header.update(sky_cards(height, width), BUNIT="count")
     edges = energy_edges(channels)
     columns = [
         fits.Column("CHANNEL", "J", array=np.arange(1, channels + 1)),
