@@ -1,10 +1,6 @@
 """The examples in the manual run, in order, and its links lead somewhere."""
 
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,20 +8,16 @@ from astropy.io import fits
 
 import lowcount.flows
 from lowcount.core.methods import METHODS, get_method
+from lowcount.core.products.simulated_events import STARS
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.run.settings import read_config
 from lowcount.core.run.survey_options import SurveyOptions
 from lowcount.core.survey.manifest import read_manifest
+from tests.manual import ROOT, TUTORIAL, blocks, pictures, run_examples
 from tests.scenes import cube_file, request_for, run
-from tests.services import BIN
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SET_UP = ("make ", "pip ", "git ", "source ")  # what made the environment that the tests run in
-
-
-def blocks(page, languages):
-    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+WITH_EXAMPLES = [page for page in PAGES if blocks(page, "sh|python") and page != TUTORIAL]
 
 
 @pytest.fixture(scope="module")
@@ -47,15 +39,33 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh|python")], ids=lambda p: p.name)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, folder, prefect_api):
-    env = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    for language, code in blocks(page, "sh|python"):
-        lines = [line for line in code.splitlines() if not line.startswith(SET_UP)]
-        (folder / "example").write_text("\n".join(lines), "utf-8")
-        command = ["bash", "-e"] if language == "sh" else [sys.executable]
-        done = subprocess.run([*command, "example"], cwd=folder, env=env, capture_output=True)
-        assert done.returncode == 0, f"{code}\n{done.stderr.decode()}"
+    run_examples(page, folder)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_and_shows_what_it_says(tmp_path):
+    variables = run_examples(TUTORIAL, tmp_path)
+    for kept, drawn in pictures(tmp_path).items():
+        assert kept.exists()
+        assert drawn.read_bytes().startswith(b"\x89PNG")
+    result, skies = variables["result"], variables["skies"]
+    assert int(result.counts.sum()) == pytest.approx(54_000, rel=0.01)
+    assert (result.heldout_score > result.heldout_score_blur).all()
+    assert 0.9 < result.residual_dispersion.min() <= result.residual_dispersion.max() < 1.25
+
+    truth = skies.pop("Truth")
+    for sky in map(np.asarray, skies.values()):
+        assert sky.sum() == pytest.approx(truth.sum(), rel=0.03)
+        excess = sky - truth[0, 0]
+        *found, lost = (
+            excess[y - 2 : y + 3, x - 2 : x + 3].sum() / truth[y, x] for x, y, _ in STARS
+        )
+        assert min(found) > 0.5 > lost
+        (left, y, _), (right, _, _) = STARS[:2]
+        assert sky[y, (left + right) // 2] < 0.2 * min(sky[y, left], sky[y, right])
 
 
 def test_the_example_manifest_and_configuration_are_valid(tmp_path):

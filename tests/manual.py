@@ -1,0 +1,76 @@
+"""Running the examples of the manual. `python -m tests.manual` redraws its pictures with them."""
+
+import contextlib
+import os
+import re
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+import matplotlib
+from PIL import Image
+
+from lowcount.cli import main
+from tests.services import BIN
+
+ROOT = Path(__file__).parent.parent
+TUTORIAL = ROOT / "docs/tutorial.md"
+SET_UP = ("make ", "pip ", "git ", "source ")  # what made the environment that the tests run in
+
+
+def blocks(page, languages):
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def run_examples(page, folder):
+    """Run a page as a reader would, in one shell and one Python session, and give its variables."""
+    variables = {"__name__": "example"}
+    matplotlib.use("agg")
+    with contextlib.chdir(folder):
+        for language, code in blocks(page, "sh|python"):
+            if language == "python":
+                exec(compile(code, f"an example in {page.name}", "exec"), variables)
+                continue
+            for line in code.replace("\\\n", " ").splitlines():
+                _run_line(line)
+    return variables
+
+
+def _run_line(line):
+    words = shlex.split(line, comments=True)
+    if not words or line.startswith(SET_UP):
+        return
+    needs_shell = re.search(r"[*?$|&;<>`]", re.sub(r"'[^']*'|\"[^\"$`]*\"| #.*", "", line))
+    if words[0] == "cd" and not needs_shell:
+        os.chdir(words[1])
+    elif words[0] == "lowcount" and not needs_shell:  # a new process would take seconds to start
+        assert main(words[1:]) == 0, line
+    else:
+        env = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+        done = subprocess.run(["bash", "-ec", line], env=env, capture_output=True, text=True)
+        assert done.returncode == 0, f"{line}\n{done.stderr}"
+
+
+def pictures(folder):
+    """Each picture of the manual, and the file in which the tutorial draws it under `folder`."""
+    names = re.findall(r"!\[.*?\]\(tutorial/(.*?)\)", TUTORIAL.read_text("utf-8"))
+    drawn = {ROOT / "docs/tutorial" / name: folder / "demo/observation" / name for name in names}
+    return {ROOT / "docs/demo.png": folder / "demo/remnant.png", **drawn}
+
+
+def redraw():
+    with tempfile.TemporaryDirectory() as folder:
+        run_examples(TUTORIAL, folder)
+        for kept, drawn in pictures(Path(folder)).items():
+            kept.parent.mkdir(exist_ok=True)
+            with Image.open(drawn) as picture:
+                colours = picture.convert("RGB")
+            if kept.parent.name == "tutorial":  # a palette takes a third of the room
+                colours = colours.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3)
+            colours.save(kept, optimize=True)
+            print(f"{kept.relative_to(ROOT)}: {kept.stat().st_size // 1000} kB")
+
+
+if __name__ == "__main__":
+    redraw()
