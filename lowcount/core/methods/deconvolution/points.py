@@ -43,6 +43,16 @@ class Points:
             trial[:, 1:] = np.clip(trial[:, 1:], -longest[1], self.psf.shape + longest[1:] - 1)
         return float(best)
 
+    def widening(self, box: Box, counts: Floats, exposure: Floats, rest: Floats) -> float:
+        """Rao's score, in standard errors, for a further blur of the fitted points."""
+        flux = self.draw(box)
+        own, wider = flux * exposure, blur(flux, max(self.psf.width / 2, 0.5)) * exposure
+        model = own.astype(np.float64) + rest
+        change = wider - own * np.vdot(wider, own / model) / (np.vdot(own, own / model) + TINY)
+        return float(
+            np.vdot(change, counts / model - 1) / np.sqrt(np.vdot(change, change / model) + TINY)
+        )
+
     def with_another(self, box: Box, counts: Floats, exposure: Floats, rest: Floats) -> "Points":
         """These, and a point where the counts exceed them most."""
         model = self.draw(box) * exposure + rest

@@ -81,7 +81,7 @@ class Sources:
     def _fitted(self, source: Source, skies: list[Floats]) -> Source:
         profile, flux = source.profile, self.flux
         flux[source.box] = np.maximum(flux[source.box] - source.flux, 0)
-        sky = skies[min(int(np.searchsorted(SIGMAS, profile.width / 1.2)), len(skies) - 1)]
+        sky = self.beneath(profile, skies)
         box = profile.box(max(5 * profile.width + 3, profile.reach(sky, FITTED)), sky.shape)
         exposure = self.exposure[box]
         gain, shape = self.explained(profile, box, sky[box] + flux[box] * exposure)
@@ -96,6 +96,10 @@ class Sources:
         box, own = shape.expected(photons, sky)
         flux[box] += weight * own
         return Source(profile, box, weight * own, weight, shape)
+
+    def beneath(self, profile: Profile, skies: list[Floats]) -> Floats:
+        """The one of `skies` that is too smooth to hold such a source."""
+        return skies[min(int(np.searchsorted(SIGMAS, profile.width / 1.2)), len(skies) - 1)]
 
     def explained(self, profile: Profile, box: Box, rest: Floats) -> tuple[float, Shape]:
         """The best shape for what lies above `rest` in `box`, after the nats that it gains."""
