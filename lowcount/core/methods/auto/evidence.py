@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lowcount.core.methods.bins import bin_sums
-from lowcount.core.methods.excess import deviance
+from lowcount.core.methods.compiled import Stack, kernel
+from lowcount.core.methods.intrinsics import larger
 from lowcount.core.methods.observation import Floats
 from lowcount.core.methods.smoothing import filter_plane, gaussian_taps
 
@@ -34,17 +35,35 @@ def chance_power(shape: tuple[int, ...]) -> float:
 
 def contradicts(counts: Floats, model: Floats, least: float) -> bool:
     """Whether at any scale one cell, or the scatter of all, is beyond a deviance of `least`."""
-    cells = np.array([counts, model])
+    planes = (np.ascontiguousarray(plane, np.float32)[None] for plane in (counts, model))
+    return _contradicts(*planes, float(least))
+
+
+@kernel
+def _contradicts(counts: Stack, model: Stack, least: float) -> bool:
     while True:
-        counts, model = cells
-        squares = (counts - model) ** 2
-        far = squares > least * model  # the deviance of an excess is below χ², which is the cheaper
-        if (deviance(counts[far], model[far]) > least).any():
-            return True
+        seen, expected = counts[0, 0], model[0, 0]  # and on through the rows that follow
+        scatter, squares, far = 0.0, 0.0, 0
+        for i in range(counts.size):
+            square = (seen[i] - expected[i]) * (seen[i] - expected[i])
+            scatter += square - seen[i]
+            squares += np.float64(expected[i]) * expected[i]
+            far += square > least * expected[i]
+        # The deviance of an excess is below χ², which is the cheaper.
+        for i in range(counts.size if far else 0):
+            a, b = np.float64(seen[i]), np.float64(larger(expected[i], TINY))
+            if (a - b) * (a - b) > least * b and 2 * (
+                a * np.log(larger(a, 1e-30) / b) - a + b
+            ) > least:
+                return True
         # Laurent and Massart's bound on a weighted χ², with room for chance pairs of photons.
-        spread = np.sqrt(2 * least * np.square(model, dtype=float).sum())
-        if (squares - counts).sum(dtype=float) > spread + least * (model.max() + 1):
-            return True
+        beyond = scatter - np.sqrt(2 * least * squares) - least
+        if beyond > 0:
+            most = expected[0]
+            for i in range(counts.size):
+                most = larger(most, expected[i])
+            if beyond > least * most:
+                return True
         if counts.size <= 16:
             return False
-        cells = bin_sums(cells, 2)
+        counts, model = bin_sums(counts, 2), bin_sums(model, 2)

@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.cube.planes import Planes, cell_width, images
 from lowcount.core.methods.auto.evidence import TINY, chance_power
+from lowcount.core.methods.compiled import kernel
 from lowcount.core.methods.excess import Doubles, deviance
+from lowcount.core.methods.intrinsics import empty
 from lowcount.core.methods.observation import Cube, Floats, Observation
 
 Indices = NDArray[np.intp]
@@ -96,11 +98,7 @@ def _scan(planes: Planes, first: int) -> list[Candidates]:
     """For each width, the runs from `first` on that stand out: power, start, width and box."""
     depth = len(planes.counts)
     running = np.zeros((2, depth + 1, (planes.counts[0, 1:, 1:]).size))
-    for channel, (counts, source, background) in enumerate(zip(*planes, strict=True)):
-        rows = np.array([counts, source + background])
-        rows = rows[:, 1:] + rows[:, :-1]
-        boxes = rows[..., 1:] + rows[..., :-1]
-        running[:, channel + 1] = running[:, channel] + boxes.reshape(2, -1)
+    _accumulate(*planes, running)
 
     def of_width(width: int) -> Candidates:
         def sums(low: Indices, high: Indices) -> Doubles:
@@ -125,3 +123,20 @@ def _scan(planes: Planes, first: int) -> list[Candidates]:
         return power, start, width, box
 
     return side_by_side(of_width, [w for w in WIDTHS if w <= min(max(3, depth / 4), depth - first)])
+
+
+@kernel
+def _accumulate(counts: Floats, source: Floats, background: Floats, running: Doubles) -> None:
+    """Sums of the counts and of the model in each box of 2 × 2 cells, up to each channel."""
+    depth, rows, columns = counts.shape
+    line = empty((2, columns))
+    for z in range(depth):
+        for y in range(rows - 1):
+            for x in range(columns):
+                line[0, x] = counts[z, y, x] + counts[z, y + 1, x]
+                line[1, x] = source[z, y, x] + background[z, y, x]
+                line[1, x] += source[z, y + 1, x] + background[z, y + 1, x]
+            for layer in range(2):
+                for x in range(columns - 1):
+                    box, own = y * (columns - 1) + x, line[layer, x] + line[layer, x + 1]
+                    running[layer, z + 1, box] = running[layer, z, box] + own

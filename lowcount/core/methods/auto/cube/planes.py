@@ -10,7 +10,9 @@ from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.evidence import TINY
 from lowcount.core.methods.auto.image import denoise_image
 from lowcount.core.methods.bins import bin_sums, enlarged
+from lowcount.core.methods.compiled import Table, kernel
 from lowcount.core.methods.interface import Estimate, Seed
+from lowcount.core.methods.intrinsics import smaller, zeros
 from lowcount.core.methods.observation import Cube, Floats, Observation
 from lowcount.core.methods.pieces import slab_runs, slabs_of
 
@@ -34,12 +36,16 @@ class Planes(NamedTuple):
         """The sums of `parts` in `depth` bands and in cells `width` pixels wide."""
         sums: list[Floats] = []
         for band, image, flux in parts:
-            cells = [-(-size // width) for size in image.counts.shape]
-            sums = sums or list(np.zeros((3, depth, *cells), np.float32))
-            layers = image.counts, image.exposure_or_ones() * np.float32(flux), image.background
-            for total, part in zip(sums, layers, strict=True):
-                if part is not None:
-                    total[band] += part if width == 1 else bin_sums(part[None], width)[0]
+            if not sums:
+                cells = [-(-size // width) for size in image.counts.shape]
+                sums = list(np.zeros((3, depth, *cells), np.float32))
+                ones = np.ones_like(image.counts)
+            seen = ones if image.exposure is None else image.exposure
+            source = (seen, flux, 1) if isinstance(flux, np.ndarray) else (seen, ones, flux)
+            layers = (image.counts, ones, 1), source, (image.background, ones, 1)
+            for total, (plane, other, factor) in zip(sums, layers, strict=True):
+                if plane is not None:
+                    _add_to_cells(total[band], plane, other, np.float32(factor), width)
         return cls(*sums)
 
     @classmethod
@@ -100,3 +106,17 @@ def cell_width(depth: int, shape: tuple[int, ...]) -> int:
 
 def enlarge(planes: Floats, shape: tuple[int, ...], width: int = 2) -> Floats:
     return planes if width == 1 else enlarged(planes, width, *shape[-2:])
+
+
+@kernel
+def _add_to_cells(cells: Table, plane: Table, other: Table, factor: np.float32, width: int) -> None:
+    """Add the product of two planes and a `factor` to cells `width` pixels wide."""
+    rows, columns = plane.shape
+    for row in range(len(cells)):
+        line = cells[row] if width == 1 else zeros((cells.shape[1] * width,))
+        for y in range(row * width, smaller((row + 1) * width, rows)):
+            for x in range(columns):
+                line[x] += plane[y, x] * other[y, x] * factor
+        for x in range(width if width > 1 else 0):
+            for column in range(cells.shape[1]):
+                cells[row, column] += line[np.uint64(column * width + x)]

@@ -4,6 +4,7 @@ import numpy as np
 
 from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.cube.planes import FluxIn, Parts, images
+from lowcount.core.methods.compiled import Table, kernel
 from lowcount.core.methods.excess import Doubles
 from lowcount.core.methods.observation import Cube, Floats
 from lowcount.core.methods.pieces import slab_runs
@@ -30,11 +31,26 @@ def cube_sums(cube: Cube, flux: FluxIn, weight: Floats | float) -> Doubles:
 
 def spectrum_sums(parts: Parts, weight: Floats | float) -> Doubles:
     """Three rows: the weighted sums of each channel's counts, source and background."""
-    rows = []
+    rows, last = [], None
     for _, image, flux in parts:
-        layers = image.counts, image.exposure_or_ones() * np.float32(flux), image.background
-        rows.append([0 if a is None else (a * weight).sum(dtype=float) for a in layers])
+        if last is None:
+            weights = np.full(image.counts.shape, weight, np.float32)
+        if flux is not last:
+            last, source = flux, weights * np.float32(flux)
+            whole = source.sum(dtype=float)
+        exposed = whole if image.exposure is None else _dot(image.exposure, source)
+        background = 0 if image.background is None else _dot(image.background, weights)
+        rows.append([_dot(image.counts, weights), exposed, background])
     return np.array(rows).T
+
+
+@kernel
+def _dot(first: Table, second: Table) -> float:
+    total = 0.0
+    for y in range(first.shape[0]):
+        for x in range(first.shape[1]):
+            total += first[y, x] * second[y, x]
+    return total
 
 
 def fit_spectrum(counts: Doubles, exposure: Doubles, background: Doubles) -> Doubles:
