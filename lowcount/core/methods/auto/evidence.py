@@ -35,8 +35,8 @@ def chance_power(shape: tuple[int, ...]) -> float:
 
 def contradicts(counts: Floats, model: Floats, least: float) -> bool:
     """Whether at any scale one cell, or the scatter of all, is beyond a deviance of `least`."""
-    planes = (np.ascontiguousarray(plane, np.float32)[None] for plane in (counts, model))
-    return _contradicts(*planes, float(least))
+    seen, expected = (np.ascontiguousarray(plane, np.float32)[None] for plane in (counts, model))
+    return _contradicts(seen, expected, float(least))
 
 
 @kernel

@@ -39,9 +39,10 @@ def _one_pass(
             labels = cluster_patches(scale.guide(last), patches, scale.photons, settings, rng)
     with stage("poisson-pca" if settings.poisson else "gaussian-pca"):
         data = scale.layers(last)
-        rival, fits = together(
-            lambda: scale.rival(data),
+        fits, rival, _ = together(
             lambda: fit_clusters(data, patches, groups(labels), settings, rng),
+            lambda: scale.rival(data),
+            lambda: scale.cover,  # is kept. An idle worker can make it while the samples are drawn.
         )
     with stage("reproject"):
         sums, weights = reproject_patches(fits, data, patches, rival, settings)

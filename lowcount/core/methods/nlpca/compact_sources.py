@@ -40,9 +40,12 @@ def restore_compact_sources(image: Observation, flux: Floats) -> Floats:
     takes a weighted mean of the factors of its boxes. The wings that such a source leaves go too.
     """
     fitted = flux = flux + FAINTEST * image.counts.mean()
-    around = gaussian(image.counts, SURROUNDINGS)
-    for width, stride in BOXES:
-        flux = _matched_in(Patches.covering(flux.shape, width, stride), image, flux, around)
+    around, *grids = together(
+        partial(gaussian, image.counts, SURROUNDINGS),
+        *(partial(Patches.covering, flux.shape, *box) for box in BOXES),
+    )
+    for boxes in grids:
+        flux = _matched_in(boxes, image, flux, around)
     return flux if flux is fitted else _without_wings(image, flux, flux != fitted)
 
 

@@ -88,9 +88,10 @@ class Scale:
 
         shape = self.coarser.shape
         return pointwise(
-            mixed, sums.reshape(shape), weights.reshape(shape), self._cover, self.coarser
+            mixed, sums.reshape(shape), weights.reshape(shape), self.cover, self.coarser
         )
 
     @cached_property
-    def _cover(self) -> Floats:
+    def cover(self) -> Floats:
+        """The weight that each voxel would have if every patch won."""
         return self._every.cover(self.coarser.shape, self.settings.tapered)
