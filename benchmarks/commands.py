@@ -1,4 +1,4 @@
-"""Whole commands: start-up, the time outside the kernels, and the gain from a second worker."""
+"""Whole commands: start-up, the first run, and the gain from a second worker."""
 
 import compileall
 import json
@@ -8,54 +8,18 @@ import sys
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 from astropy.io import fits
 
 import lowcount
-from benchmarks.data import FOLDER
 from benchmarks.measure import Table
 from benchmarks.processes import LOWCOUNT, cost
+from benchmarks.scaling import simulated, worker_inputs
 from lowcount.core.products.simulation import remnant, write_cube
 
-CUBE = FOLDER / "real" / "chandra_g1p9_cube.mat"
-TURNS = 9
-
-# Runs a command on a cube, and records when its first step began and its time inside the method.
-_TIMED = """
-import dataclasses, importlib, json, sys, time
-begun, record = time.perf_counter(), sys.argv.pop(1)
-from lowcount.flows.server.process import launch_early
-launch_early()  # as the command does, before the imports below
-from lowcount.cli import main
-from lowcount.core.methods import METHODS
-from lowcount.core.run import start as steps
-module, name = METHODS[sys.argv[sys.argv.index("--method") + 1]].split(":")
-module, spent = importlib.import_module(f"lowcount.core.methods.{module}"), []
-def timed(function):
-    def call(cube, *rest):
-        def read(*channels):  # reading the store is not the method's time
-            start = time.perf_counter()
-            observation = cube.read(*channels)
-            spent.append(start - time.perf_counter())
-            return observation
-        start = time.perf_counter()
-        result = function(dataclasses.replace(cube, read=read), *rest)
-        spent.append(time.perf_counter() - start)
-        return result
-    return call
-def first_step(request, start=steps.start):
-    global ready
-    ready = time.perf_counter() - begun
-    spent.clear()  # what was rehearsed during the wait
-    return start(request)
-method, steps.start = getattr(module, name), first_step
-parts = {"prepare": timed(method.prepare), "denoise": timed(method.denoise)}
-setattr(module, name, dataclasses.replace(method, **parts))
-status = main()
-json.dump([ready, time.perf_counter() - begun, sum(spent)], open(record, "w"))
-sys.exit(status)
-"""
+TURNS = 5
 
 # Runs a command and prints the modules of other projects that it has imported.
 _IMPORTS = """
@@ -71,17 +35,40 @@ print(json.dumps([name for name, module in sys.modules.items()
 def tables(draws):
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        os.environ["PREFECT_HOME"] = str(folder / "prefect")
         outputs = (folder / f"{number}.zarr" for number in count())
+        compileall.compile_dir(
+            Path(lowcount.__file__).parent, quiet=1
+        )  # as installing a wheel does
+        yield first_run(folder, outputs)
         yield start_up(folder, outputs)
-        yield from on_a_cube(folder, outputs)
+        yield two_workers(folder, outputs)
+
+
+def first_run(folder, outputs):
+    image = folder / "first.fits"
+    fits.writeto(image, simulated(1, 256, 0.5)[0].astype("i4"))
+    rows = []
+    for method in ("auto", "nlpca"):
+        with patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / f"cache-{method}")):
+            first, second = (
+                cost(
+                    LOWCOUNT, "denoise", image, next(outputs), "--direct", "--method", method
+                ).seconds
+                for _ in range(2)
+            )
+        rows.append([f"`{method}`", f"{first:.1f}", f"{second:.1f}", f"{first / second:.1f}"])
+    return Table(
+        "The first run",
+        "Wall seconds of `lowcount denoise --direct` on a 256² remnant, which reaches every stage "
+        "of `auto`: with an empty kernel cache, and once more.",
+        ["method", "first", "second", "ratio (target ≤ 5)"],
+        rows,
+    )
 
 
 def start_up(folder, outputs):
     image = folder / "small.fits"
     fits.writeto(image, np.random.default_rng(0).poisson(remnant(1, 64, 4000)[0]).astype("i4"))
-
-    compileall.compile_dir(Path(lowcount.__file__).parent, quiet=1)  # as installing a wheel does
 
     def row(what, ours, peer_name, peer, target):
         """The two take turns, since the machine's speed drifts."""
@@ -110,35 +97,36 @@ def start_up(folder, outputs):
     )
 
 
-def on_a_cube(folder, outputs):
+def two_workers(folder, outputs):
+    def seconds(source, method, workers):
+        flags = "--direct", "--method", method, "--workers", workers
+        return cost(LOWCOUNT, "denoise", source, next(outputs), *flags).seconds
+
     tiny = folder / "tiny.fits"
-    write_cube(np.random.default_rng(0).poisson(remnant(4, 32, 4000)), tiny)
-
-    def run(source, *flags):
-        """Seconds in all, until the first step, from there to the last, and inside the method."""
-        arguments = (folder / "times", "denoise", source, next(outputs), *flags)
-        wall = cost(sys.executable, "-c", _TIMED, *arguments).seconds
-        ready, done, inside = json.loads((folder / "times").read_text())
-        return wall, ready, done - ready, inside
-
+    write_cube(simulated(2, 16), tiny)
+    fixed = {
+        method: min(seconds(tiny, method, 1) for _ in range(3)) for method in ("auto", "nlpca")
+    }
     rows = []
-    for method, *flags in (["nlpca", "--set", "channels=independent"], ["nlpca"], ["auto"]):
-        flags = ["--method", method, *flags]
-        run(tiny, *flags)  # makes Prefect's database, and compiles
-        turns = [[run(CUBE, *flags, "--workers", n) for n in (1, 2)] for _ in range(3)]
-        (wall, ready, one, inside), (_, _, two, _) = map(min, zip(*turns, strict=True))
-        outside = (wall - ready - inside) / wall
-        times = (f"{seconds:.1f}" for seconds in (wall, ready, inside, one, two))
-        rows.append([f"`{' '.join(flags[1:])}`", *times, f"{one / two:.2f}", f"{outside:.0%}"])
-    yield Table(
-        "The flow on the G1.9+0.3 cube",
-        "Wall seconds of `lowcount denoise` on the embedded server, from the quickest of three "
-        "runs with one worker, and of three with two. Start-up lasts until Prefect runs the first "
-        "step; lowcount's imports overlap it. Outside is the share of the whole command that is "
-        "neither start-up nor the method: reading, the store, tasks, scoring and the server's end.",
+    for index, (title, counts) in enumerate(worker_inputs().items()):
+        write_cube(counts, source := folder / f"{index}.fits")
+        for method, idle in fixed.items():
+            turns = [[seconds(source, method, workers) for workers in (1, 2)] for _ in range(2)]
+            one, two = np.min(turns, axis=0)
+            figures = one, two, one / two, idle, (one - idle) / (two - idle)
+            rows.append([title, f"`{method}`", *(f"{figure:.2f}" for figure in figures)])
+    return Table(
+        "Two workers, from the command line",
+        "Wall seconds of `lowcount denoise --direct` on FITS files, the least of two; `auto` "
+        "validates. Start-up is the same command on two planes of 16², and runs on one thread.",
         [
-            *("method", "whole", "start-up", "in the method", "steps, 1 worker", "2 workers"),
-            *("ratio (target ≥ 1.7)", "outside (target < 10%)"),
+            "input",
+            "method",
+            "one worker",
+            "two",
+            "ratio (target ≥ 1.7)",
+            "start-up",
+            "ratio without it",
         ],
         rows,
     )

@@ -10,7 +10,6 @@ from benchmarks import observations
 from benchmarks.data import at_peak, draw
 from benchmarks.measure import Table, psnr, seconds
 from benchmarks.plain_nlpca import plain_nlpca
-from lowcount.core.base.threads import in_threads
 from lowcount.core.methods.compiled import fast_exp, kernel
 from lowcount.core.methods.nlpca.newton import newton_step
 from lowcount.core.methods.nlpca.patches import BATCH
@@ -39,7 +38,6 @@ def tables(draws):
     yield cubes()
     yield speed()
     yield inner_loop()
-    yield threads()
 
 
 def denoiser(method="nlpca", workers=1, **options):
@@ -105,7 +103,7 @@ def speed():
     return Table(
         "NL-PCA against plain NumPy",
         "One draw of Saturn, 256², on one thread. The peer is the paper's algorithm and settings "
-        "in float64 NumPy with scikit-learn's k-means. The target is 20 times, and the aim 50.",
+        "in float64 NumPy with scikit-learn's k-means. The target is 100 times.",
         ["peak", "plain, CPU s", "`nlpca`, CPU s", "times as fast", "plain, dB", "`nlpca`, dB"],
         [race(peak) for peak in (0.1, 1)],
     )
@@ -152,35 +150,4 @@ def inner_loop(size=196, repeats=2000):
         "and solve) beside a loop of the same vectorised exponential and nothing else.",
         ["rank", "Newton step", "exponential alone", "ratio"],
         [row(3), row(5)],
-    )
-
-
-def threads():
-    counts = draw(at_peak("saturn", 0.5) * np.linspace(0.5, 1.5, 64)[:, None, None], 0)
-    values = np.zeros(4096, np.float32)
-
-    def spin(workers):
-        list(in_threads(lambda _: exponentials(values, values.copy(), 10**6), range(2), workers))
-
-    works = {
-        "`independent`": lambda n: denoiser(workers=n, channels="independent")(counts),
-        "`joint`, the default": lambda n: denoiser(workers=n)(counts),
-        "a bare loop: the machine's limit": spin,
-    }
-
-    def wall(work, workers):
-        start = time.perf_counter()
-        work(workers)
-        return time.perf_counter() - start
-
-    rows = []
-    for title, work in works.items():
-        one, two = np.min([[wall(work, 1), wall(work, 2)] for _ in range(3)], axis=0)
-        rows.append([title, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
-    return Table(
-        "NL-PCA on two threads",
-        "Wall seconds of `lowcount.denoise` for 64 channels of 256², the least of three. With "
-        "`joint`, what the channels share is learnt first, on one thread.",
-        ["`channels`", "one worker", "two workers", "times as fast (target ≥ 1.7)"],
-        rows,
     )

@@ -1,20 +1,39 @@
-"""How time and memory grow with channels, pixels and events."""
+"""How time and memory grow with channels, pixels and events, and fall with workers."""
 
+import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from astropy.io import fits
 
+import lowcount
+from benchmarks import observations
 from benchmarks.data import FOLDER
 from benchmarks.measure import Table
+from benchmarks.nlpca import exponentials
 from benchmarks.processes import LOWCOUNT, cost
+from lowcount.core.base.threads import in_threads
 from lowcount.core.products.simulation import remnant, write_cube
+
+TURNS = 3
+
+
+def simulated(channels, size, level=0.1):
+    return np.random.default_rng(0).poisson(remnant(channels, size, level * channels * size**2))
+
+
+def worker_inputs():
+    return {
+        "G1.9+0.3 cube": observations.counts("G1.9+0.3 cube").astype(np.int32),
+        "one 1024² image": simulated(1, 1024, 0.5).astype(np.int32),
+        "96 planes of 256²": simulated(96, 256).astype(np.int32),
+    }
 
 
 def write_counts(path, channels, size):
-    truth = remnant(channels, size, 0.1 * channels * size**2)
-    write_cube(np.random.default_rng(0).poisson(truth), path)
+    write_cube(simulated(channels, size), path)
 
 
 def write_events(path, number):
@@ -36,6 +55,44 @@ CASES = [  # what grows, how each size is written, flags
 
 
 def tables(draws):
+    yield two_workers()
+    yield from growth()
+
+
+def two_workers():
+    def row(title, method, work):
+        """One and two take turns, since the machine's speed drifts."""
+        seconds, results = {1: [], 2: []}, {}
+        for workers in (1, 2) * TURNS:
+            start = time.perf_counter()
+            results[workers] = work(workers=workers)
+            seconds[workers].append(time.perf_counter() - start)
+        one, two = min(seconds[1]), min(seconds[2])
+        same = "yes" if np.array_equal(results[1], results[2]) else "NO"
+        return [title, method, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", same]
+
+    def spin(workers):
+        def loop(out):
+            exponentials(np.zeros_like(out), out, 200_000)
+            return out
+
+        return list(in_threads(loop, np.zeros((2, 4096), np.float32), workers))
+
+    rows = [
+        row(title, f"`{method}`", partial(lowcount.denoise, counts, method))
+        for title, counts in worker_inputs().items()
+        for method in ("auto", "nlpca")
+    ]
+    return Table(
+        "Two workers, from Python",
+        f"Wall seconds of `lowcount.denoise`, the least of {TURNS}. The image and the planes are a "
+        "simulated remnant, of 0.5 and 0.1 counts a voxel.",
+        ["input", "method", "one worker", "two", "ratio (target ≥ 1.7)", "same bits"],
+        [*rows, row("a bare loop", "the machine's limit", spin)],
+    )
+
+
+def growth():
     with TemporaryDirectory() as scratch:
 
         def denoise(source, method, *flags):

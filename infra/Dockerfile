@@ -16,7 +16,6 @@ RUN useradd --uid 10001 --create-home lowcount \
     && install --directory --owner lowcount /home/lowcount/.prefect
 COPY --from=build /opt/lowcount /opt/lowcount
 COPY deployments /opt/deployments
-# Kernels are compiled for the processor that they run on, so their cache is made at run time.
 ENV PATH=/opt/lowcount/bin:$PATH \
     NUMBA_CACHE_DIR=/home/lowcount/.cache/numba \
     PREFECT_SERVER_UI_STATIC_DIRECTORY=/home/lowcount/.cache/prefect-ui \
@@ -26,4 +25,6 @@ ENV PATH=/opt/lowcount/bin:$PATH \
     PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS=false
 USER 10001
 WORKDIR /home/lowcount
+# For the processor that builds the image. On another kind, the first run compiles its own.
+RUN lowcount warmup
 CMD ["lowcount", "--help"]

@@ -18,6 +18,23 @@ spec:
         runAsUser: 10001
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
+      initContainers:
+        # The volume would hide the image's kernels, and Numba reads none from a read-only folder.
+        - name: kernels
+          image: lowcount:0.2.0
+          command: [sh, -c, 'cp -R /home/lowcount/.cache /volume/ && lowcount warmup']
+          env:
+            - {name: NUMBA_CACHE_DIR, value: /volume/.cache/numba}
+          resources:
+            requests: {cpu: "1", memory: 1Gi}
+            limits: {memory: 1Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: home, mountPath: /volume}
+            - {name: tmp, mountPath: /tmp}
       containers:
         - name: lowcount-worker
           image: lowcount:0.2.0
