@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import tempfile
 import uuid
 from contextlib import ExitStack
@@ -30,6 +31,7 @@ def pytest_configure(config):
         os.environ["AWS_ENDPOINT_URL"] = shared["s3"]
         sharing.compile_each_kernel_once(Path(shared["folder"]))
         return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers end too
     config.stash[_SHARED] = {
         "host": _ENDING.enter_context(sharing.hosting(_HOME)),
         "s3": os.environ["AWS_ENDPOINT_URL"],
