@@ -66,7 +66,7 @@ def redraw():
             kept.parent.mkdir(exist_ok=True)
             with Image.open(drawn) as picture:
                 colours = picture.convert("RGB")
-            if kept.parent.name == "tutorial":  # a palette takes a third of the room
+            if drawn.name != "remnant.png":  # a palette would show as contours in three colours
                 colours = colours.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3)
             colours.save(kept, optimize=True)
             print(f"{kept.relative_to(ROOT)}: {kept.stat().st_size // 1000} kB")

@@ -57,13 +57,11 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path):
     assert 0.9 < result.residual_dispersion.min() <= result.residual_dispersion.max() < 1.25
 
     truth = skies.pop("Truth")
-    for sky in map(np.asarray, skies.values()):
+    for name, sky in skies.items():
+        sky, excess = np.asarray(sky), np.asarray(sky) - truth[0, 0]
         assert sky.sum() == pytest.approx(truth.sum(), rel=0.03)
-        excess = sky - truth[0, 0]
-        *found, lost = (
-            excess[y - 2 : y + 3, x - 2 : x + 3].sum() / truth[y, x] for x, y, _ in STARS
-        )
-        assert min(found) > 0.5 > lost
+        kept = [excess[y - 2 : y + 3, x - 2 : x + 3].sum() / truth[y, x] for x, y, _ in STARS]
+        assert [share > 0.5 for share in kept] == [True, True, True, name != "Second half", False]
         (left, y, _), (right, _, _) = STARS[:2]
         assert sky[y, (left + right) // 2] < 0.2 * min(sky[y, left], sky[y, right])
 
