@@ -47,6 +47,8 @@ class Frame:
     """False where the counts are any numbers, which have no Poisson significance."""
     sky: SkyView | None = None
     """For HEALPix, which cell is where."""
+    deconvolved: Doubles | None = None
+    """0 where it is missing."""
 
     def residuals(self, frames: int = 1) -> tuple[Doubles, list[Disagreement]]:
         """Counts less estimate in sigmas, and the worst places, if so many `frames` are searched.
@@ -91,9 +93,12 @@ class Frame:
 def summed(frames: Iterable[Frame]) -> Frame:
     def add(a: Frame, b: Frame) -> Frame:
         channels = range(a.channels.start, b.channels.stop)
-        return replace(
-            a, channels=channels, counts=a.counts + b.counts, intensity=a.intensity + b.intensity
-        )
+        sums = {
+            name: getattr(a, name) + getattr(b, name)
+            for name in ("counts", "intensity", "deconvolved")
+            if getattr(a, name) is not None
+        }
+        return replace(a, channels=channels, **sums)
 
     return reduce(add, frames)
 
@@ -120,6 +125,7 @@ def _planes(dataset: xarray.Dataset, view: View) -> Iterator[Frame]:
     for start in range(0, channels, depth):
         slab = dataset.isel(channel=slice(start, start + depth))
         pairs = zip(observed_counts(slab).values, slab.intensity.values, strict=True)
+        sharp = np.nan_to_num(slab.deconvolved.values) if "deconvolved" in slab else None
         for channel, (counts, intensity) in enumerate(pairs, start):
             sums = view.reduced(counts), view.reduced(intensity)
             yield Frame(
@@ -127,6 +133,7 @@ def _planes(dataset: xarray.Dataset, view: View) -> Iterator[Frame]:
                 *sums,
                 photons,
                 view if isinstance(view, SkyView) else None,
+                None if sharp is None else view.reduced(sharp[channel - start]),
             )
 
 

@@ -40,7 +40,7 @@ def inspect(place: Place, options: ReadOptions) -> dict[str, Any]:
         return facts | {
             **_described(source.description),
             "kind": "input",
-            "variables": list(source.layers),
+            "variables": [*source.layers, *["psf"] * (source.psf is not None)],
             "counts": round(census.counts + census.unobserved_counts),
             "inputs": [asdict(file) for file in source.inputs],
         }

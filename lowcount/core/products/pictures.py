@@ -67,6 +67,20 @@ def stretch(image: NDArray[Any], top: float) -> NDArray[Any]:
     return np.arcsinh(SOFTENING * np.clip(image / top, 0, 1)) / np.arcsinh(SOFTENING)
 
 
+def log_range(image: NDArray[Any]) -> tuple[float, float]:
+    """The ends of a logarithmic scale that shows the sky, though points outshine it by far."""
+    lit = image[image > 0]
+    if not lit.size:
+        return 0.1, 1.0
+    mean = float(lit.mean())
+    low = max(float(np.percentile(lit, 2)) / 1.5, mean / 30)
+    return low, max(min(float(lit.max()), 300 * mean), 10 * low)
+
+
+def log_stretch(image: NDArray[Any], low: float, high: float) -> NDArray[Any]:
+    return np.log(np.clip(image, low, high) / low) / np.log(high / low)
+
+
 def colour_bands(spectrum: NDArray[Any]) -> list[slice]:
     """The channels for red, green and blue: about a third of the photons each."""
     channels = len(spectrum)

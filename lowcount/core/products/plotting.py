@@ -2,10 +2,12 @@
 
 import io
 import json
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import xarray
-from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.colors import AsinhNorm, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from lowcount.core.base.errors import InputError
@@ -14,6 +16,8 @@ from lowcount.core.products import pictures
 from lowcount.core.products.frames import SIGMAS, label, read_frames, summed
 from lowcount.core.products.views import SkyView, view_of
 from lowcount.core.store.results import open_result
+
+_LABEL = 0.1  # of a colour bar's length
 
 
 class _NotebookFigure(Figure):
@@ -28,6 +32,8 @@ def plot(
     result: xarray.Dataset | Location, channel: int | None = None, *, figure: Figure | None = None
 ) -> Figure:
     """Draw the counts, the estimate and their residuals, with the worst places ringed.
+
+    With a PSF there is a fourth panel: the deconvolved sky, on a logarithmic scale.
 
     Parameters
     ----------
@@ -57,13 +63,21 @@ def plot(
     # Linear up to the typical sky and logarithmic above, so that both it and the sources show.
     typical = float(np.median(lit))
     norm = AsinhNorm(max(typical, 1e-4 * lit.max()), 0, max(lit.max(), 2 * typical))
-    panels = {
+    panels: dict[str, tuple[Any, Normalize, str]] = {
         "Counts": (frame.counts, norm, "magma"),
         "Estimate": (frame.intensity, norm, "magma"),
-        "Residuals (σ)": (residuals, Normalize(-SIGMAS, SIGMAS), "RdBu_r"),
     }
+    if frame.deconvolved is not None:
+        low, high = pictures.log_range(frame.deconvolved)
+        title = f"Deconvolved ({dataset.deconvolved.attrs.get('units', 'count')})"
+        panels[title] = (np.maximum(frame.deconvolved, low), LogNorm(low, high), "magma")
+    panels["Residuals (σ)"] = (residuals, Normalize(-SIGMAS, SIGMAS), "RdBu_r")
     factor, (height, width), stacked = view.factor, view.shape, isinstance(view, SkyView)
-    size = (9, 13) if stacked else (13, 1.8 + 3.4 * np.clip(height / width, 0.3, 1.6))
+    size = (
+        (9, 13)
+        if stacked
+        else (13 / 3 * len(panels), 1.8 + 3.4 * np.clip(height / width, 0.3, 1.6))
+    )
     figure = figure or _NotebookFigure(size)
     figure.set_layout_engine("constrained")
     grid = figure.add_gridspec(*((len(panels), 1) if stacked else (1, len(panels))))
@@ -71,9 +85,10 @@ def plot(
         axes = pictures.sky_axes(figure, grid[column], view.wcs)
         extent = (-0.5, width - 0.5, -0.5, height - 0.5)
         shown = axes.imshow(view.picture(image), colours, scale, origin="lower", extent=extent)
-        axes.set_title(title)
+        axes.set_title(title, parse_math=False)
         side = "right" if stacked else "bottom"
-        figure.colorbar(shown, ax=axes, location=side, format="%g", pad=0.02)
+        bar = figure.colorbar(shown, ax=axes, location=side, format="%g", pad=0.02)
+        bar.set_ticks(_apart(bar.get_ticks(), scale))
     for at in places:
         axes.plot(*view.pixel(at.y, at.x), "o", color="black", fillstyle="none", markersize=14)
     name = json.loads(dataset.attrs.get("keywords", "{}")).get("OBJECT")
@@ -81,3 +96,12 @@ def plot(
     parts = filter(None, [name, label(dataset, channels), binned])
     figure.suptitle(", ".join(map(str, parts)), parse_math=False)
     return figure
+
+
+def _apart(ticks: Iterable[float], scale: Normalize) -> list[float]:
+    """Those on the bar whose labels have room."""
+    kept: list[float] = []
+    for tick in sorted(tick for tick in ticks if 0 <= scale(tick) <= 1):
+        if not kept or scale(tick) - scale(kept[-1]) > _LABEL:
+            kept.append(tick)
+    return kept

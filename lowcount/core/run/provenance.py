@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -20,8 +21,12 @@ _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "astropy", "zarr")
 
 
 def versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in _LIBRARIES}
-    return {"lowcount": __version__, "python": platform.python_version(), **libraries}
+    return {"lowcount": __version__, "python": platform.python_version(), **_libraries()}
+
+
+@cache
+def _libraries() -> dict[str, str]:
+    return {name: metadata.version(name) for name in _LIBRARIES}
 
 
 def now() -> str:

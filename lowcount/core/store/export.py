@@ -19,13 +19,19 @@ from lowcount.core.base.errors import InputError
 from lowcount.core.readers.files import PIECE
 from lowcount.core.readers.fits.hdus import ALL_ONES, BLOCK, ones_complement_sum
 from lowcount.core.readers.fits.header import IDENTIFYING, Header
+from lowcount.core.readers.fits.wcs import image_sky
 from lowcount.core.readers.grid.sphere import CELL, sphere_of
+from lowcount.core.readers.grid.systems import Systems, header_text
 from lowcount.core.store.healpix_tables import MOST_COLUMNS, table_header, table_rows
 
 if TYPE_CHECKING:
     import xarray
 
-MAPS = ("intensity", "flux", "error", "significance", "counts", "exposure", "background", "mask")
+MAPS = (
+    *("intensity", "flux", "error", "significance", "deconvolved", "deconvolved_error"),
+    *("counts", "exposure", "background", "mask"),
+)
+PSF = "psf_kernel"  # gammapy takes an HDU named PSF for a map of radial profiles
 BANDS = "BANDS"
 _FULL = ("background", "mask_safe")  # gammapy wants them in the shape of the counts
 _CELL = 2048  # characters in a row of the provenance; CFITSIO refuses very wide text
@@ -86,19 +92,37 @@ def export_fits(dataset: "xarray.Dataset", path: Path) -> None:
                 header["BUNIT"] = unit
             header.update(shared)
             if has_channels:
-                table = bands[-1 if name == "exposure" else 0]
-                link = {key: table.header[key] for key in ("AXCOLS1", "INTERP1")}
-                header.update(link | {"BANDSHDU": table.name} | third)
+                header.update(_link(bands[-1 if name == "exposure" else 0]) | third)
             if name == names[0] and not sphere:
                 _signed(header, dataset.attrs)
             if name == "background" and "background_scale" in dataset:
                 header["COMMENT"] = f"As read, without BACKGROUND_SCALE of {BANDS}."
             pieces = (slab.astype(kind, copy=False).astype(dtype).tobytes() for slab in slabs)
             _write_hdu(file, header, pieces)
+        if "psf" in dataset:
+            _write_psf(file, path.name, dataset, bands[0] if is_cube else None)
         tables = io.BytesIO()
         hdus = [fits.PrimaryHDU(), *filter(None, (*bands, _provenance(dataset.attrs)))]
         fits.HDUList(hdus).writeto(tables, checksum=True)
         file.write(tables.getvalue()[BLOCK:])  # without the empty primary HDU
+
+
+def _write_psf(file: IO[bytes], name: str, dataset: "xarray.Dataset", bands: Any) -> None:
+    """The kernels, with the WCS that they would have in the middle of the field."""
+    kernels = dataset["psf"].values.astype(">f4")
+    kernels = kernels if bands is not None else kernels.reshape(kernels.shape[-2:])
+    header = _image_header(PSF, False, kernels.dtype, kernels.shape)
+    text = dataset.attrs.get("wcs")
+    if text and (sky := image_sky(Header.from_text(name, text))):
+        margins = np.subtract([dataset.sizes["x"], dataset.sizes["y"]], kernels.shape[:-3:-1]) / 2
+        text = header_text(sky.rebinned(margins + 0.5, 1), Systems())
+    plane, third = _wcs_cards(name, text)
+    header.update(plane | (_link(bands) | third if kernels.ndim == 3 else {}))
+    _write_hdu(file, header, iter([kernels.tobytes()]))
+
+
+def _link(bands: Any) -> Cards:
+    return {key: bands.header[key] for key in ("AXCOLS1", "INTERP1")} | {"BANDSHDU": bands.name}
 
 
 def is_intact(file: IO[bytes]) -> bool:

@@ -51,6 +51,9 @@ def summary(provenance: Mapping[str, Any]) -> dict[str, str]:
         facts |= {"counts out": f"{provenance['counts_out']:,.0f}", "method": provenance["method"]}
     if fit := provenance.get("background_fit"):
         facts["background scale"] = f"{fit['median']:.3f} (lowest {fit['lowest']:.3f})"
+    if psf := provenance.get("psf"):
+        radii = " to ".join(dict.fromkeys(f"{r:.2g}" for r in psf["half_light_radius"]))
+        facts["PSF"] = f"{psf['source']}; half of its light within {radii} pixels"
     scores = provenance.get("scores", {})
     if scores.get("heldout_score") is not None:
         facts["held-out score"] = (

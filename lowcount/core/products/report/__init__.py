@@ -50,6 +50,7 @@ def _content(dataset: xarray.Dataset) -> dict[str, Any]:
     frames = [_shown(dataset, view, frame, len(parts)) for frame in [total, *parts * is_cube]]
     found = [(at, frame) for frame in frames for at in frame.pop("places")]
     worst = sorted(found, key=lambda pair: -abs(pair[0].sigmas))
+    of_psf = provenance.get("psf", {}).get("done", ())
     names = [name for name in DIAGNOSTICS if name in dataset]
     return {
         "title": keywords.get("OBJECT") or provenance["source"].rpartition("/")[2],
@@ -65,13 +66,15 @@ def _content(dataset: xarray.Dataset) -> dict[str, Any]:
         "warnings": provenance.get("warnings", []),
         "colour": _colour(dataset, view, parts) if is_cube else None,
         "spectra": figures.spectra(_with_spot(dataset, total, view)) if is_cube else None,
+        "psf": provenance.get("psf"),
+        "kernels": figures.kernels(dataset) if "psf" in dataset else None,
         "scores": provenance.get("scores"),
         "columns": {name: DIAGNOSTICS[name][0] for name in names},
         "rows": [
             [label(dataset, range(channel, channel + 1)), *map(_number, row)]
             for channel, row in enumerate(zip(*(dataset[n].values for n in names), strict=True))
         ],
-        "decisions": provenance["decisions"],
+        "decisions": [d for d in provenance["decisions"] if d not in of_psf],
         "left_out": provenance["left_out"],
         "references": dataset.attrs["references"].splitlines(),
         "provenance": json.dumps(provenance, indent=1, ensure_ascii=False),
@@ -84,14 +87,21 @@ def _shown(dataset: xarray.Dataset, view: View, frame: Frame, searched: int) -> 
     # Where white, the middle of the colour bar and black lie.
     middle = top * np.sinh(np.arcsinh(pictures.SOFTENING) / 2) / pictures.SOFTENING
     scale = ["0", f"{middle:.2g}", f"{top:.3g} counts"]
+    panels = [
+        (figures.raster(pictures.stretch(view.picture(image), top), "magma"), scale)
+        for image in (frame.counts, frame.intensity)
+    ]
+    if frame.deconvolved is not None:
+        low, high = pictures.log_range(frame.deconvolved)
+        image = figures.raster(pictures.log_stretch(frame.deconvolved, low, high), "magma")
+        unit = dataset.deconvolved.attrs["units"]
+        panels.append((image, [f"{low:.2g}", f"{np.sqrt(low * high):.2g}", f"{high:.2g} {unit}"]))
+    sigmas = figures.raster(0.5 + np.rint(2 * view.picture(residuals)) / (4 * SIGMAS), "RdBu_r")
+    images, scales = zip(*panels, (sigmas, [f"−{SIGMAS}σ", "0", f"+{SIGMAS}σ"]), strict=True)
     return {
         "label": label(dataset, frame.channels),
-        "images": [
-            figures.raster(pictures.stretch(view.picture(frame.counts), top), "magma"),
-            figures.raster(pictures.stretch(view.picture(frame.intensity), top), "magma"),
-            figures.raster(0.5 + np.rint(2 * view.picture(residuals)) / (4 * SIGMAS), "RdBu_r"),
-        ],
-        "scales": [scale, scale, [f"−{SIGMAS}σ", "0", f"+{SIGMAS}σ"]],
+        "images": images,
+        "scales": scales,
         "places": places,
     }
 

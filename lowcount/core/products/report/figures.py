@@ -8,12 +8,15 @@ import numpy as np
 import xarray
 from astropy.wcs import WCS
 from matplotlib import colormaps
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 
+from lowcount.core.products.frames import label
 from lowcount.core.products.pictures import WHOLE_SKY, sky_axes
 
+_FAINTEST = 1e-5  # of its peak, in a picture of a PSF
 _LEVELS = 64  # of colour; the eye sees no more, and the page is half the size
 
 
@@ -72,6 +75,29 @@ def spectra(dataset: xarray.Dataset) -> str:
         if energy and along.min() > 0 and along.max() > 20 * along.min():
             axes.set_xscale("log")
         axes.legend(frameon=False)
+    return _url(figure.savefig, dpi=130)
+
+
+def kernels(dataset: xarray.Dataset) -> str:
+    """The PSF of the first and the last channel, and how much of it lies within each radius."""
+    psf = dataset.psf.values.reshape(-1, *dataset.psf.shape[-2:])
+    shown = {label(dataset, range(at, at + 1)): psf[at] for at in (0, len(psf) - 1)}
+    shown = shown if len(psf) > 1 else {"PSF": psf[0]}
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    *panels, growth = figure.subplots(1, len(shown) + 1)
+    radius = len(psf[0]) // 2
+    distances = np.hypot(*np.indices(psf[0].shape) - radius).ravel()
+    radii, rings = np.unique(distances, return_inverse=True)
+    norm, extent = LogNorm(_FAINTEST * psf.max(), psf.max()), (-radius - 0.5, radius + 0.5) * 2
+    for axes, (title, kernel) in zip(panels, shown.items(), strict=True):
+        image = axes.imshow(
+            np.maximum(kernel, norm.vmin), "magma", norm, origin="lower", extent=extent
+        )
+        axes.set(title=title, xlabel="x (pixel)", ylabel="y (pixel)")
+        growth.plot(radii, np.bincount(rings, kernel.ravel()).cumsum(), label=title)
+    figure.colorbar(image, ax=panels)
+    growth.set(xlabel="Radius (pixel)", ylabel="Enclosed light", xlim=(0, radius), ylim=(0, 1.02))
+    growth.legend(frameon=False, loc="lower right")
     return _url(figure.savefig, dpi=130)
 
 

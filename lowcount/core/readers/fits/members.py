@@ -59,7 +59,9 @@ def fits_members(content: Content, *, psf: bool = False) -> list[Member]:
             shape = hdu.shape("Z" if hdu.is_compressed else "")
             if len(shape) >= 2 and all(shape):
                 load = partial(_load_image, hdu, hdus)
-                is_ours = hdu.extname == "PSF" and hdu.card("CREATOR").startswith("LOWCOUNT ")
+                is_ours = hdu.extname == "PSF_KERNEL" and hdu.card("CREATOR").startswith(
+                    "LOWCOUNT "
+                )
                 rank = _image_rank(hdu, hdus)
                 members.append(Member(label, shape, load, aliases, rank, is_fitted_psf=is_ours))
             elif len(shape) == 1 and len(hdus) == 1 and level_of(shape[0]) is not None:

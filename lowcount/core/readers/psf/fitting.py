@@ -65,16 +65,13 @@ def with_psf(source: Source, given: Given, target: Target, reading: Reading) -> 
 
 
 def _gaussian(gaussian: Gaussian, target: Target) -> Planes:
-    name, (sigma, in_pixels) = f"psf={str(gaussian)!r}", gaussian.sigma
+    name, (sigma, in_pixels) = f"Gaussian of {gaussian}", gaussian.sigma
     pixel = np.eye(2) if in_pixels else pixels.degrees_per_pixel(name, target)
     pixel = pixel * target.selection.binning
     width = sigma / math.sqrt(abs(np.linalg.det(pixel)))
     if width > kernels.MOST_RADIUS:
         raise _too_wide(name)
-    done = (
-        f"The PSF is a Gaussian of {gaussian}: a sigma of {width:.3g} pixels, and a FWHM of "
-        f"{FWHM * width:.3g}."
-    )
+    done = f"The PSF is a {name}: a sigma of {width:.3g} pixels, and a FWHM of {FWHM * width:.3g}."
     return Planes(name, "gaussian", lambda _: Drawn(Round.gaussian(sigma).kernel(pixel)), [done])
 
 
