@@ -21,6 +21,7 @@ from lowcount.core.readers.source import Source
 
 MOST_LOST = 0.05  # of the light, beyond the widest kernel
 MOST_VALUES = 1 << 25  # in a plane as it is given, and in all kernels as they are kept
+MOST_RATIO = 1e4  # between its pixels and the counts'
 CUT_OFF = 0.05  # of the peak. A rim this bright is a pedestal, or cuts through the core.
 UNRESOLVED = 0.99  # of the light in one pixel
 
@@ -107,7 +108,7 @@ def _images(given: Kernels, target: Target, reading: Reading) -> Planes:
     if height * width > MOST_VALUES:
         raise InputError(f"{name}: {width} × {height} pixels is too large for a PSF; crop it")
     steps = pixels.rounded(pixels.onto_counts(given, target, reading) / target.selection.binning)
-    if not 1e-4 < np.linalg.svd(steps, compute_uv=False)[-1] <= np.abs(steps).max() < 1e4:
+    if not all(1 / MOST_RATIO < s < MOST_RATIO for s in np.linalg.svd(steps, compute_uv=False)):
         raise InputError(f"{name}: its pixels are nothing like the counts' in size; check its WCS")
     is_same = np.array_equal(steps, np.eye(2))
     is_final = given.is_fitted and is_same and height == width and height % 2 == 1

@@ -35,7 +35,7 @@ def onto_counts(kernels: Kernels, target: Target, reading: Reading) -> Values:
     steps = kernels.steps if kernels.steps is not None else _by_headers(kernels, target)
     if steps is None:
         raster = kernels.raster
-        if raster.sky or _stated_size(raster):
+        if raster.sky or _stated_size(raster) is not None:
             doubt = "its pixels cannot be compared with the counts', and are taken to be the same"
             reading.warn(raster.name, doubt)
         return _EXCHANGE if target.counts.transposed != raster.transposed else np.eye(2)
@@ -59,7 +59,7 @@ def _by_headers(kernels: Kernels, target: Target) -> NDArray[np.floating] | None
             own = _local(raster.sky, ((raster.shape[2] + 1) / 2, (raster.shape[1] + 1) / 2))
             theirs = _local(target.sky, target.middle)
         return np.linalg.solve(theirs, _turn(raster.sky.frame, target) @ own)
-    if target.sky and (size := _stated_size(raster)):
+    if target.sky and (size := _stated_size(raster)) is not None:
         pixel = np.hypot(*_local(target.sky, target.middle))
         return np.diag(size / pixel) @ (_EXCHANGE if counts.transposed else np.eye(2))
     for mine, other in (

@@ -33,7 +33,8 @@ class Round:
     def tabulated(cls, angles: Values, values: Values) -> "Round":
         """From the light per steradian at rising angles in degrees."""
         radii = _radii(angles[-1])
-        light = PchipInterpolator(angles, values)(np.clip(radii, angles[0], angles[-1]))
+        with np.errstate(over="ignore"):  # where a profile has faded to nearly nothing
+            light = PchipInterpolator(angles, values)(np.clip(radii, angles[0], angles[-1]))
         turns = np.radians(radii)
         within = cumulative_trapezoid(2 * np.pi * np.sin(turns) * light, turns, initial=0)
         return cls(lambda r: np.interp(r, radii, 1 - within / within[-1]), radii[-1], within[-1])
@@ -46,18 +47,27 @@ class Round:
         radii = _radii(self.extent)
         narrowest = np.linalg.svd(pixel, compute_uv=False)[-1]
         radius = reach(radii / narrowest, self.beyond(radii))
+        across, down = self._sides(pixel, radius), self._sides(pixel[:, ::-1], radius)
+        return np.maximum(np.diff(across, axis=0).T + np.diff(down, axis=0), 0) / (2 * np.pi)
+
+    def _sides(self, pixel: Values, radius: int) -> Values:
+        """That integral along the sides that face the first axis, by edge and by pixel."""
         centres = np.arange(-radius, radius + 1.0)
-        edges = np.append(centres, radius + 1) - 0.5
-        across, down = np.zeros((2, len(edges), len(centres)))
+        edges = np.append(centres, radius + 1)[:, None] - 0.5
+        lever = edges * abs(np.linalg.det(pixel))
+
+        def at(step: float) -> Values:
+            return np.array([row[0] * edges + row[1] * (centres + step) for row in pixel])
+
+        within, beyond = np.zeros((2, len(edges), len(centres)))
         for node, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
-            fixed, moving = np.meshgrid(edges, centres + node / 2, indexing="ij")
-            for sides, x, y in ((across, fixed, moving), (down, moving, fixed)):
-                distances = np.hypot(*(row[0] * x + row[1] * y for row in pixel))
-                sides += weight / 2 * fixed * self.beyond(distances) / distances**2
-        outside = np.diff(across, axis=0).T + np.diff(down, axis=0)
-        kernel = -outside * abs(np.linalg.det(pixel)) / (2 * np.pi)
-        kernel[radius, radius] += 1
-        return np.maximum(kernel, 0)
+            distances = np.hypot(*at(node / 2))
+            turn, outside = weight / 2 * lever / distances**2, self.beyond(distances)
+            within += turn * (1 - outside)
+            beyond += turn * outside
+        # The smaller of the two has the smaller error, and together they make the side's angle.
+        angle = np.arctan2(lever, (at(-0.5) * at(0.5)).sum(axis=0))
+        return np.where(np.abs(within) < np.abs(beyond), within, angle - beyond)
 
 
 def _radii(extent: float) -> Values:
