@@ -42,7 +42,7 @@ def _one_pass(
         fits, rival, _ = together(
             lambda: fit_clusters(data, patches, groups(labels), settings, rng),
             lambda: scale.rival(data),
-            lambda: scale.cover,  # is kept. An idle worker can make it while the samples are drawn.
+            scale.cover,  # an idle worker can make it while the samples are drawn
         )
     with stage("reproject"):
         sums, weights = reproject_patches(fits, data, patches, rival, settings)

@@ -1,7 +1,5 @@
 """One size of bin: its patches, what they are fitted to, and the coarser flux they must beat."""
 
-from functools import cached_property
-
 import numpy as np
 
 from lowcount.core.base.workers import side_by_side
@@ -32,6 +30,7 @@ class Scale:
         self.patches = self._every = Patches.covering(
             coarser.shape, settings.patch, settings.stride, jitter
         )
+        self._cover: Floats | None = None
         self.photons = bins.counts.sum(dtype=np.float64)
         self.chosen, self._margin = np.ones(len(self.patches.origins), bool), None
         if contest:
@@ -88,10 +87,11 @@ class Scale:
 
         shape = self.coarser.shape
         return pointwise(
-            mixed, sums.reshape(shape), weights.reshape(shape), self.cover, self.coarser
+            mixed, sums.reshape(shape), weights.reshape(shape), self.cover(), self.coarser
         )
 
-    @cached_property
     def cover(self) -> Floats:
         """The weight that each voxel would have if every patch won."""
-        return self._every.cover(self.coarser.shape, self.settings.tapered)
+        if self._cover is None:  # `cached_property` has one lock for all threads in Python 3.11
+            self._cover = self._every.cover(self.coarser.shape, self.settings.tapered)
+        return self._cover
