@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from prefect import runtime
+from prefect import Task, runtime
 from prefect.context import FlowRunContext
-from prefect.futures import as_completed
+from prefect.futures import PrefectFuture, as_completed
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from prefect.utilities.annotations import opaque
 
@@ -170,6 +170,15 @@ def _dask_runner(address: str) -> Any:
     return DaskTaskRunner(address=address)
 
 
+def submit(
+    runner: TaskRunner[Any], task: Task[..., Any], label: str, **values: Any
+) -> PrefectFuture[Any]:
+    # Opaque, or Prefect would search and copy each value. Dask would make that a plain tuple.
+    if isinstance(runner, ThreadPoolTaskRunner):
+        values = {name: opaque(value) for name, value in values.items()}
+    return runner.submit(task, {"label": label, **values})
+
+
 def _threads_of(runner: TaskRunner[Any]) -> int:
     """How many threads a step may spread over. A cluster has already shared out its processors."""
     is_local = isinstance(runner, ThreadPoolTaskRunner)
@@ -195,14 +204,7 @@ def _fan_out(
         batch = steps[first : first + size]
         label = batch[0].label(request.recipe.method)
         label += f" and {len(batch) - 1} more" * (len(batch) > 1)
-        # Opaque, or Prefect would search all of each value for futures.
-        parameters = {
-            "run": opaque(run),
-            "steps": opaque(batch),
-            "label": label,
-            "workers": workers,
-        }
-        futures.append(runner.submit(tasks.perform, parameters))
+        futures.append(submit(runner, tasks.perform, label, run=run, steps=batch, workers=workers))
     try:
         for future in as_completed(futures):
             yield from [None] * future.result()

@@ -22,7 +22,7 @@ from lowcount.core.survey.members import joined, stack_request
 from lowcount.core.tiling.recipe import Recipe
 from lowcount.flows import artifacts, events
 from lowcount.flows.base import lowcount_flow, require_lasting, settings_of
-from lowcount.flows.cube import carry_out, task_runner
+from lowcount.flows.cube import carry_out, submit, task_runner
 from lowcount.tasks import stacking as tasks
 
 Maps = str | list[str] | None
@@ -141,7 +141,7 @@ def _stack(request: StackRequest) -> None:
     labels = [member.source.name.rpartition("/")[2] for member in request.members]
     with task_runner(request.execution) as runner:
         futures = [
-            runner.submit(tasks.describe, {"member": opaque(member), "label": label})
+            submit(runner, tasks.describe, label, member=member)
             for member, label in zip(request.members, labels, strict=True)
         ]
         fields = _results(DESCRIBING, futures)
@@ -150,8 +150,7 @@ def _stack(request: StackRequest) -> None:
             return
         with discarding(stack):
             futures = [
-                runner.submit(tasks.place, {"placing": opaque(each), "label": labels[each.number]})
-                for each in placings
+                submit(runner, tasks.place, labels[each.number], placing=each) for each in placings
             ]
             _results(PLACING, futures)
             run = tasks.add_up(opaque(stack))  # type: ignore[call-overload]

@@ -10,7 +10,8 @@ from lowcount import InputError, ProcessingError
 from lowcount.cli import main
 from lowcount.core.store.objects import Objects
 from lowcount.core.store.seal import find_damage
-from lowcount.flows import denoise_cube
+from lowcount.flows import denoise_cube, stack_observations
+from tests.core.stacking.skies import observe, total
 from tests.scenes import QUICK, cube_counts, cube_file, opened, put_array, run
 from tests.services import BIN, KEY, SECRET, call_api, free_ports, lowcount, running, wait_for
 
@@ -38,7 +39,7 @@ def test_a_killed_worker_changes_no_number(prefect_api, bucket, tmp_path):
         with worker("doomed"):
             command = [BIN / "lowcount", "denoise", source, bucket, *flags]
             flow = stack.enter_context(running(command, tmp_path / "flow.log"))
-            wait_for(lambda: blocks() >= 3, "the first worker's blocks")
+            wait_for(lambda: blocks() >= 3 or flow.poll(), "the first worker's blocks")
         assert blocks() < 32
         stack.enter_context(worker("survivor"))
         assert flow.wait(300) == 0, (tmp_path / "flow.log").read_text()
@@ -85,5 +86,8 @@ def test_workers_use_the_keys_of_a_block_and_say_when_they_lack_the_destination(
             ):
                 denoise_cube(source, unseen, **settings)
         denoise_cube(source, bucket, destination_storage={"credentials": "for-dask"}, **settings)
+        files = [observe(tmp_path, name, size=40) for name in "ab"]
+        stack_observations(files, tmp_path / "sum", dask=address)
+    assert opened(tmp_path / "sum").counts.sum() == total(*files)
     assert not find_damage(Objects.at(bucket))[1]
     assert SECRET not in log.read_text() + str(call_api(f"{prefect_api}/flow_runs/filter", {}))
