@@ -52,6 +52,8 @@ def blurred(source: Source, psf: Any, data: Any = None, storage: Storage | None 
 
 def kernels_of(psf: Any, counts: Any = None) -> Kernels:
     """A DataArray is taken by the names of its dimensions. A bare array lies as the counts do."""
+    if type(psf).__module__.startswith("gammapy."):  # whose bare data would lack the pixel size
+        raise InputError(f"psf: write the {type(psf).__name__} to a FITS file, and name that")
     is_fitted, steps, named = False, None, None
     if is_labelled(psf):
         is_fitted, named = set(PSF_PLANE) <= set(psf.dims), _plane(psf)

@@ -196,7 +196,7 @@ def test_what_cannot_use_a_psf_refuses_before_it_writes(files, tmp_path):
 
 
 @pytest.mark.usefixtures("echo")
-@pytest.mark.parametrize("channels", [1, 4])
+@pytest.mark.parametrize("channels", [pytest.param(1, marks=pytest.mark.slow), 4])
 def test_the_export_the_pictures_and_inspect_show_it(files, tmp_path, capsys, channels):
     source, psf = files
     result = run(source, tmp_path / "out", **AUTO, psf=psf, errors=1, channels=f":{channels}")

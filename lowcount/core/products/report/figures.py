@@ -74,6 +74,7 @@ def spectra(dataset: xarray.Dataset) -> str:
         axes.set_ylabel("Counts in a channel")
         if energy and along.min() > 0 and along.max() > 20 * along.min():
             axes.set_xscale("log")
+            axes.tick_params("x", which="minor", labelbottom=False)
         axes.legend(frameon=False)
     return _url(figure.savefig, dpi=130)
 
