@@ -65,10 +65,13 @@ def some_server() -> Iterator[None]:
             yield
         except Exception as error:
             failure = error if isinstance(error, httpx.HTTPError) else error.__cause__
-            if not isinstance(failure, httpx.HTTPError):
-                raise
-            cause = cause_of(failure).partition(" Response:")[0]
             is_silent = not get_current_settings().client.max_retries
+            if isinstance(failure, httpx.HTTPError):
+                cause = cause_of(failure).partition(" Response:")[0]
+            elif is_silent and isinstance(error, AssertionError) and "Retry" in str(error):
+                cause = "no answer"  # so Prefect's client ends when `_watch` takes its retries
+            else:
+                raise
             kind = (
                 ServerLost
                 if is_silent or isinstance(failure, httpx.TransportError)
