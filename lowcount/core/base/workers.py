@@ -10,12 +10,15 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from lowcount.core.base.threads import cores, in_threads
 
 ItemT = TypeVar("ItemT")
 ResultT = TypeVar("ResultT")
+
+LINGER = 0.5  # seconds that a thread waits for more. A new one is slow to reach an idle core.
 
 _workers = ContextVar("workers", default=1)
 
@@ -80,11 +83,15 @@ class _Pieces:
         return self.begun - 1
 
 
+_Piece = tuple[_Pieces, int]
+
+
 class _Seats:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._taken = 0
         self._open: list[_Pieces] = []  # oldest first, whose pieces are the largest
+        self._parked: list[SimpleQueue[_Piece]] = []
 
     def take(self) -> None:
         with self._lock:
@@ -131,12 +138,33 @@ class _Seats:
             with self._lock:
                 if (piece := self._borrow()) is None:
                     return
+                if self._parked:
+                    self._parked.pop().put(piece)
+                    continue
             try:
-                threading.Thread(target=self._help, args=[piece], name="lowcount-piece").start()
+                threading.Thread(
+                    target=self._serve, args=[piece], name="lowcount-piece", daemon=True
+                ).start()
             except RuntimeError:  # the system has no more threads
                 self._help(piece)
 
-    def _help(self, piece: tuple[_Pieces, int] | None) -> None:
+    def _serve(self, piece: _Piece) -> None:
+        inbox = SimpleQueue[_Piece]()
+        while True:
+            self._help(piece)
+            del piece  # and with it the arrays of a step that is over
+            with self._lock:
+                self._parked.append(inbox)
+            try:
+                piece = inbox.get(timeout=LINGER)
+            except Empty:
+                with self._lock:
+                    if inbox.empty():
+                        self._parked.remove(inbox)
+                        return
+                piece = inbox.get()
+
+    def _help(self, piece: _Piece | None) -> None:
         while piece:
             pieces, index = piece
             pieces.do(index)
@@ -148,7 +176,7 @@ class _Seats:
                     self._taken -= 1
                 piece = self._borrow()
 
-    def _borrow(self) -> tuple[_Pieces, int] | None:
+    def _borrow(self) -> _Piece | None:
         """A piece for a further thread, with its seat taken, if there are both."""
         for pieces in self._open:
             if self._taken < pieces.workers and (index := pieces.claim()) is not None:

@@ -1,6 +1,7 @@
 import multiprocessing
 import threading
 import time
+import weakref
 from contextvars import ContextVar
 
 import pytest
@@ -103,3 +104,20 @@ def test_a_forked_child_has_its_own_seats():
         child.start()
         child.join()
     assert child.exitcode == 0
+
+
+def test_idle_threads_end_and_keep_nothing_alive():
+    class Result:
+        pass
+
+    def piece(_):
+        barrier.wait()
+        return Result(), threading.current_thread()
+
+    barrier = threading.Barrier(2, timeout=PATIENCE)
+    with with_workers(2):
+        result, helper = side_by_side(piece, range(2))[1]
+    result = weakref.ref(result)
+    helper.join(PATIENCE)
+    assert not helper.is_alive()
+    assert result() is None

@@ -8,7 +8,7 @@ and leaves that brightness as it is.
 import numpy as np
 from numpy.typing import NDArray
 
-from lowcount.core.base.workers import together
+from lowcount.core.base.workers import side_by_side, together
 from lowcount.core.methods.auto.cube.planes import Planes, enlarge
 from lowcount.core.methods.auto.evidence import TINY, blur
 from lowcount.core.methods.excess import Doubles, deviance
@@ -117,9 +117,13 @@ def _at_scale(planes: Planes, cosines: Doubles, sigma: float) -> Floats:
     model *= scale
     # The square of a Gaussian is a Gaussian that is √2 narrower.
     peak, narrow = gaussian_peak(sigma), sigma / 2**0.5
-    variance = smooth(model, narrow) * (peak**2 / gaussian_peak(narrow))
-    deviation = np.sqrt(variance + STEADYING * peak**2)
-    residuals = smooth(planes.counts - model, sigma) / deviation
+    variance, residuals, source = together(
+        lambda: smooth(model, narrow) * (peak**2 / gaussian_peak(narrow)),
+        lambda: smooth(planes.counts - model, sigma),
+        lambda: smooth(planes.source * scale, sigma),
+    )
+    deviation = pointwise(lambda variance: np.sqrt(variance + STEADYING * peak**2), variance)
+    residuals /= deviation
 
     # Given their sum the counts are multinomial: the noise is diag(own) − shared sharedᵀ.
     brightness = variance.sum(axis=0) + TINY
@@ -145,12 +149,22 @@ def _at_scale(planes: Planes, cosines: Doubles, sigma: float) -> Floats:
     noise += np.float32(0.05)
     field = np.outer(np.maximum(excess, 0), brightness / (weight @ brightness)) / noise
     window = WINDOW * max(sigma, 0.7)
-    local = smooth(power, window) / (smooth(noise, window) + np.float32(0.1))
+    local = side_by_side(lambda array: smooth(array, window), (power, noise))
+    change = colours @ pointwise(_shrunk, parts, field, *local)
+
+    def bounded(change: Floats, deviation: Floats, source: Floats) -> Floats:
+        return np.clip(1 + change * deviation / (source + STEADYING * peak), *RATIOS)
+
+    ratio = pointwise(bounded, change, deviation, source)
+    return _balanced(ratio.reshape(shape), planes.source, bands=False)
+
+
+def _shrunk(parts: Floats, field: Floats, power: Floats, noise: Floats) -> Floats:
+    """Wiener's rule, with the signal that the `field` and the local `power` show."""
+    local = power / (noise + np.float32(0.1))
     signal = field / (1 + LOCAL_WEIGHT * (1 + field)) * (1 + LOCAL_WEIGHT * local)
     signal = np.maximum(signal, local - NOISE)
-    change = colours @ (parts * (signal / (1 + signal))) * deviation
-    ratio = 1 + change / (smooth(planes.source * scale, sigma) + STEADYING * peak)
-    return _balanced(np.clip(ratio, *RATIOS).reshape(shape), planes.source, bands=False)
+    return parts * (signal / (1 + signal))
 
 
 def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float) -> Floats:
