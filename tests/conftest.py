@@ -52,7 +52,11 @@ def pytest_xdist_auto_num_workers(config):
     return min(cores(), MOST_WORKERS) + (config.getoption("markexpr") == "slow")
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_on_s3") and item.callspec.params["place"] == "s3":
+            item.add_marker("slow")
     items.sort(key=lambda item: not item.get_closest_marker("first"))
 
 

@@ -41,6 +41,7 @@ def denoised_blocks(place):
     return [key for key in Objects.at(place).list_keys("_lowcount") if "receipts/denoise" in key]
 
 
+@pytest.mark.slow_on_s3
 @pytest.mark.parametrize("workers", [None, 1, 3])
 def test_the_flow_gives_the_numbers_of_the_direct_driver(prefect_api, tmp_path, place, workers):
     source = Path(cube_file(tmp_path / "in.fits"))
@@ -101,6 +102,7 @@ def test_bad_input_fails_the_flow_without_a_retry(prefect_api, tmp_path, caplog)
     assert "trying again" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_signed_url_reaches_no_store_log_or_parameter(prefect_api, tmp_path):
     cube_file(tmp_path / "signed.fits")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
@@ -176,6 +178,7 @@ def test_a_long_s3_outage_fails_cleanly_and_the_rerun_resumes(long_run, bucket, 
     np.testing.assert_array_equal(opened(bucket).intensity, expected)
 
 
+@pytest.mark.slow
 def test_a_server_that_only_a_profile_names_gets_the_run(prefect_server, tmp_path):
     profiles = tmp_path / "profiles.toml"
     profiles.write_text(f'active = "own"\n[profiles.own]\nPREFECT_API_URL = "{prefect_server}"\n')

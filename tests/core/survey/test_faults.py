@@ -32,6 +32,7 @@ def date_back(path, seconds=3600):
     os.utime(path, (time.time() - seconds,) * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "status"), [("HEAD", 503), ("HEAD", 403), ("GET", 503)])
 @pytest.mark.parametrize(
     "key", ["zarr.json", "_lowcount/zarr.json", "_lowcount/next/[^/]+/zarr.json"]
@@ -151,6 +152,7 @@ sys.exit(lowcount.cli.main())
 """
 
 
+@pytest.mark.slow
 def test_a_file_that_kills_the_process_fails_and_the_rest_is_done(tmp_path):
     places = tmp_path / "in", tmp_path / "out"
     for name in "abc":

@@ -58,6 +58,7 @@ def test_namesakes_maps_and_a_bad_file_each_end_as_they_should(place):
     np.testing.assert_allclose(opened(rows["2/a.npy"]["result"]).flux, 2 / 50, rtol=1e-4)
 
 
+@pytest.mark.slow_on_s3
 def test_a_rerun_opens_only_what_is_new_changed_failed_or_lost(place, fetched):
     source, destination = f"{place}/in", f"{place}/out"
     before = {"same": 1, "changed": 1, "mapped": 1, "mapped_exp": 1, "failed": -1, "lost": 1}
@@ -167,6 +168,7 @@ def test_no_more_than_the_concurrency_run_at_once(tmp_path, monkeypatch):
     assert len(threads) == 3
 
 
+@pytest.mark.slow_on_s3
 def test_overlapping_surveys_do_no_harm(place):
     for value in (1, 2):  # new, then changed
         for name in "abcd":
