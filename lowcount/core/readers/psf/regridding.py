@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 from scipy import ndimage
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
+from scipy.interpolate import CubicHermiteSpline
 
 from lowcount.core.readers.grid.frames import Values
 from lowcount.core.readers.psf.kernels import MOST_RADIUS
 
 _FINE = 4  # samples along a pixel of a kernel that is turned, which adds 0.01 to its variance
-_MARGIN = 2  # empty pixels around a kernel, over which the spline comes to rest
+_DARK = 1e-30  # stands for 0 in a logarithm
+_MOST_BEND = 3  # about that of a Gaussian with a sigma of 0.75 pixels; more is noise or an edge
 
 
 def regridded(plane: Values, centre: Values, steps: Values) -> Values:
@@ -44,14 +45,23 @@ def _scaled(plane: Values, centre: Values, scales: Values, radius: int) -> Value
 def _rebinned(values: Values, edges: Values) -> Values:
     """The light between `edges` along the first axis, on which pixel i runs from i to i + 1.
 
-    Sharing a pixel's light evenly would add up to a quarter of a pixel squared to the variance. A
-    spline of the running total adds none, and limiting its slopes keeps it rising (Hyman, 1983).
+    Sharing a pixel's light evenly would add up to a quarter of a pixel squared to the variance,
+    which a spline of the running total does not.
     """
-    values = np.pad(values, ((_MARGIN, _MARGIN), (0, 0)))
     totals = np.pad(values.cumsum(axis=0), ((1, 0), (0, 0)))
-    nodes = np.arange(len(totals)) - _MARGIN
-    beside = np.pad(values, ((1, 1), (0, 0)))
-    steepest = 3 * np.minimum(beside[:-1], beside[1:])
-    slopes = np.clip(CubicSpline(nodes, totals)(nodes, 1), 0, steepest)
-    reached = CubicHermiteSpline(nodes, totals, slopes)(np.clip(edges, nodes[0], nodes[-1]))
-    return np.abs(np.diff(reached, axis=0))
+    spline = CubicHermiteSpline(np.arange(len(totals)), totals, _density_at_edges(values))
+    return np.abs(np.diff(spline(np.clip(edges, 0, len(values))), axis=0))
+
+
+def _density_at_edges(values: Values) -> Values:
+    """From a parabola through the logarithms of four pixels, which suits a cusp and a Gaussian.
+
+    Its limit, three times the fainter neighbour, keeps the spline rising (Hyman, 1983).
+    """
+    padded = np.pad(values, ((2, 2), (0, 0)))
+    logs = np.log(np.maximum(padded, _DARK))
+    before, after = logs[1:-2], logs[2:-1]
+    bend = np.clip(before + after - logs[:-3] - logs[3:], -_MOST_BEND, _MOST_BEND)
+    half_step = np.maximum(np.abs(after - before) / 2, _DARK)
+    density = np.exp((before + after) / 2 + bend / 12) * half_step / np.sinh(half_step)
+    return np.minimum(density, 3 * np.minimum(padded[1:-2], padded[2:-1]))

@@ -53,7 +53,7 @@ def test_a_kernel_is_centred_without_growing_wider(plane, sigma, size, centre):
     assert found.sum() == pytest.approx(1, abs=2e-6)
     assert np.abs(moments(found)[0]).max() < 2e-3
     assert sigmas(found) == pytest.approx([sigma], rel=0.01)
-    assert misfit(found, sigma) < (0.015 if sigma > 1 else 0.04)
+    assert misfit(found, sigma) < 0.02
 
 
 def test_what_was_done_is_recorded(plane):
@@ -122,6 +122,13 @@ def test_pixels_that_cannot_be_compared_are_warned_of(save, caplog):
 @pytest.mark.parametrize("binning", [2, 3])
 def test_a_kernel_is_binned_with_the_counts(plane, binning):
     assert misfit(kernels(plane, gaussian(3, 41), bin_pixels=binning), 3 / binning) < 2e-3
+
+
+def test_a_sharp_core_with_wide_wings_keeps_its_height_when_binned(plane):
+    def blur(pixel):
+        return sum(gaussian(sigma / pixel, 61) for sigma in (0.5, 1, 2, 4)) / 4
+
+    assert kernels(plane, blur(1), bin_pixels=2).max() == pytest.approx(blur(2).max(), rel=0.04)
 
 
 def test_kernels_follow_the_channels(cube):
