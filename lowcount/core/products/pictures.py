@@ -62,9 +62,15 @@ def ceiling(image: NDArray[Any]) -> float:
     return float(np.percentile(lit, 99.9)) if lit.size else 1.0
 
 
-def stretch(image: NDArray[Any], top: float) -> NDArray[Any]:
+def softening_for(image: NDArray[Any], top: float) -> float:
+    """Linear only up to the typical sky, so that it shows beside bright sources."""
+    lit = image[image > 0]
+    return float(np.clip(top / np.median(lit), SOFTENING, 1e4)) if lit.size else SOFTENING
+
+
+def stretch(image: NDArray[Any], top: float, softening: float = SOFTENING) -> NDArray[Any]:
     """Values from 0 to `top` as brightness from 0 to 1."""
-    return np.arcsinh(SOFTENING * np.clip(image / top, 0, 1)) / np.arcsinh(SOFTENING)
+    return np.arcsinh(softening * np.clip(image / top, 0, 1)) / np.arcsinh(softening)
 
 
 def log_range(image: NDArray[Any]) -> tuple[float, float]:

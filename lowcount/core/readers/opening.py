@@ -44,6 +44,7 @@ _SUFFIX = re.compile(  # with a compression that is not read, so that a survey r
 )
 _BRACKETS = re.compile(r"\[((?:[^\[\]]|\[[^\[\]]*\])+)\]")
 _CONDITION = re.compile(r"[=<>!&|(#]|\sin\s*\[|\.(eq|ne|[lg][te])\.", re.IGNORECASE)
+_EARLIER = "Before it was stored: "
 _EVENT_OPTIONS = ("filter", "pixel_size", "center", "width", "columns")
 
 
@@ -205,6 +206,8 @@ def _open_file(place: Place, role: str, reading: Reading, asked: str | None = No
 
             store = ZarrInput(place, reading)
             kind, members, digest = "Zarr", store.members(), store.digest
+            for sentence in store.decisions() if role == COUNTS else ():
+                reading.decide(f"{_EARLIER}{sentence.removeprefix(_EARLIER)}")
         else:
             content, sha256, size = fetch(place, reading)
             kind, members = members_of(content, regions=role in MASKS, psf=role == "psf")

@@ -107,6 +107,10 @@ def announce(claim: Claim) -> None:
         "channel" if channels == 1 else "channels",
         claim.description.sphere or f"{width} × {height} pixels",
     )
+    description = claim.description
+    for sentence in description.decisions if description.stack else description.psf.get("done", ()):
+        if not sentence.startswith("Warning"):  # which has been logged as one
+            log.info("%s", sentence)
     for reason, number in provenance.left_out(claim).items():
         log.info("Left out %s: %s", f"{number:,}", reason)
 

@@ -87,6 +87,9 @@ def _description(
     frame, fields = layout.frame, layout.fields
     why = "that of like" if frame.is_given else "the one that covers them all"
     reading.decide(f"Stacked {len(fields)} inputs on a grid of {frame.grid}: {why}.")
+    for role in ("exposure", "background"):
+        if role in fields[0].maps:  # which then all have
+            reading.decide(f"Each input has its {role} map.")
     typical = ", ".join(f"{weight:.4g}" for weight in np.median(found.weights, axis=1))
     how = "as given" if layout.options.weights else "as far as the overlaps show them to differ"
     reading.decide(f"The weights on the exposures are {typical}, {how}.")

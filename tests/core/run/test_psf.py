@@ -152,6 +152,8 @@ def test_every_way_to_a_result_gives_the_method_the_same_kernels(files, tmp_path
     for other in others:
         np.testing.assert_array_equal(other.psf, direct.psf)
         np.testing.assert_array_equal(other.intensity, direct.intensity)
+    earlier = f"Before it was stored: {provenance(direct)['psf']['done'][0]}"
+    assert earlier in provenance(others[0])["decisions"]
     assert provenance(others[-3])["psf"] == provenance(direct)["psf"]
     part = lowcount.read(tmp_path / "stored", channels="2:", bin_pixels=2)
     assert sigmas(part.psf.values) == pytest.approx([1, 0.75], rel=0.01)

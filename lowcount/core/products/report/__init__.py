@@ -83,12 +83,13 @@ def _content(dataset: xarray.Dataset) -> dict[str, Any]:
 
 def _shown(dataset: xarray.Dataset, view: View, frame: Frame, searched: int) -> dict[str, Any]:
     top = pictures.ceiling(frame.intensity)
+    softening = pictures.softening_for(frame.intensity, top)
     residuals, places = frame.residuals(searched)
     # Where white, the middle of the colour bar and black lie.
-    middle = top * np.sinh(np.arcsinh(pictures.SOFTENING) / 2) / pictures.SOFTENING
+    middle = top * np.sinh(np.arcsinh(softening) / 2) / softening
     scale = ["0", f"{middle:.2g}", f"{top:.3g} counts"]
     panels = [
-        (figures.raster(pictures.stretch(view.picture(image), top), "magma"), scale)
+        (figures.raster(pictures.stretch(view.picture(image), top, softening), "magma"), scale)
         for image in (frame.counts, frame.intensity)
     ]
     if frame.deconvolved is not None:

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import struct
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -66,6 +67,13 @@ class ZarrInput:
             for label, array in self._arrays.items()
             if label in wanted
         ]
+
+    def decisions(self) -> list[str]:
+        """How one of lowcount's own datasets was read, stacked and given its PSF."""
+        with suppress(ValueError, KeyError, TypeError):
+            if self._is_our_store:
+                return list(map(str, json.loads(self._attributes["provenance"])["decisions"]))
+        return []
 
     def digest(self) -> tuple[str, int]:
         """Of what has been loaded, whatever its chunks and compression, and its size."""
