@@ -67,6 +67,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(lowcount, tmp_path, driver,
     assert sorted(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", ["AWS_SECRET_ACCESS_KEY", "AWS_ACCESS_KEY_ID"])
 @pytest.mark.parametrize("side", ["input", "output"])
 def test_a_wrong_s3_key_is_named_and_not_shown(tmp_path, bucket, variable, side):

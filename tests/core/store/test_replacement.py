@@ -83,6 +83,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_write_of_the_swap_loses_neither_result(tmp_path, old, new, monkeypatch):
     place, ready = tmp_path / "out", tmp_path / "ready"
     before, after = run(old, place), run(new, tmp_path / "fresh")
@@ -123,6 +124,7 @@ def test_a_kill_at_any_write_of_the_swap_loses_neither_result(tmp_path, old, new
     assert unopened
 
 
+@pytest.mark.slow_on_s3
 @pytest.mark.parametrize("call", [0, 24, 36])
 def test_a_rival_that_commits_in_the_middle_of_a_swap_mixes_nothing(
     tmp_path, place, old, monkeypatch, call
@@ -185,6 +187,7 @@ lowcount.cli.main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "after"), [("intensity/c/1/0/0", ""), ("out/zarr.json", "yes")])
 def test_a_kill_leaves_no_draft_in_the_finished_result(tmp_path, old, key, after):
     command = [sys.executable, "-c", KILLED_AT_A_LINK, "denoise", old, tmp_path / "out", "--direct"]

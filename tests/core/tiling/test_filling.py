@@ -29,6 +29,7 @@ def test_a_hole_at_the_edge_of_the_image_is_filled():
     np.testing.assert_allclose(filled(flux[None]), 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cluster_is_filled_where_its_sources_were_cut_out_even_across_tiles(method):
     part = np.s_[:192, :192]
