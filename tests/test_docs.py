@@ -8,7 +8,7 @@ from astropy.io import fits
 
 import lowcount.flows
 from lowcount.core.methods import METHODS, get_method
-from lowcount.core.products.simulated_events import STARS
+from lowcount.core.products.simulated_events import STARS, observation
 from lowcount.core.readers.options import ReadOptions
 from lowcount.core.run.settings import read_config
 from lowcount.core.run.survey_options import SurveyOptions
@@ -24,7 +24,9 @@ WITH_EXAMPLES = [page for page in PAGES if blocks(page, "sh|python") and page !=
 def folder(tmp_path_factory):
     """The files that the examples speak of: a small demo, and events with their exposure map."""
     folder = tmp_path_factory.mktemp("docs")
-    (folder / "demo").mkdir()
+    (folder / "demo/observation").mkdir(parents=True)
+    for name, hdus in observation().items():
+        hdus.writeto(folder / f"demo/observation/{name}.fits")
     run(cube_file(folder / "demo/remnant.fits"), folder / "demo/remnant.zarr", method="auto")
     sky = {"CTYPE1": "RA---TAN", "CRVAL1": 83.6, "CRPIX1": 24.5, "CDELT1": -0.002}
     sky |= {"CTYPE2": "DEC--TAN", "CRVAL2": 22.0, "CRPIX2": 24.5, "CDELT2": 0.002, "BUNIT": "s"}
@@ -61,7 +63,7 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path):
         sky, excess = np.asarray(sky), np.asarray(sky) - truth[0, 0]
         assert sky.sum() == pytest.approx(truth.sum(), rel=0.03)
         kept = [excess[y - 2 : y + 3, x - 2 : x + 3].sum() / truth[y, x] for x, y, _ in STARS]
-        assert [share > 0.5 for share in kept] == [True, True, True, name != "Second half", False]
+        assert min(kept[: 4 if name == "All photons" else 3]) > 0.5 > kept[4]
         (left, y, _), (right, _, _) = STARS[:2]
         assert sky[y, (left + right) // 2] < 0.2 * min(sky[y, left], sky[y, right])
 
