@@ -92,7 +92,7 @@ def kernels(dataset: xarray.Dataset) -> str:
     norm, extent = LogNorm(_FAINTEST * psf.max(), psf.max()), (-radius - 0.5, radius + 0.5) * 2
     for axes, (title, kernel) in zip(panels, shown.items(), strict=True):
         image = axes.imshow(
-            np.maximum(kernel, norm.vmin), "magma", norm, origin="lower", extent=extent
+            np.maximum(kernel, _FAINTEST * psf.max()), "magma", norm, origin="lower", extent=extent
         )
         axes.set(title=title, xlabel="x (pixel)", ylabel="y (pixel)")
         growth.plot(radii, np.bincount(rings, kernel.ravel()).cumsum(), label=title)
