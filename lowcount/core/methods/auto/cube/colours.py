@@ -164,7 +164,7 @@ def _shrunk(parts: Floats, field: Floats, power: Floats, noise: Floats) -> Float
     local = power / (noise + np.float32(0.1))
     signal = field / (1 + LOCAL_WEIGHT * (1 + field)) * (1 + LOCAL_WEIGHT * local)
     signal = np.maximum(signal, local - NOISE)
-    return parts * (signal / (1 + signal))
+    return np.multiply(parts, signal / (1 + signal), dtype=np.float32)
 
 
 def _principal(observed: Floats, noise: Floats, cosines: Doubles, samples: float) -> Floats:

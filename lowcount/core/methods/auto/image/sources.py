@@ -4,12 +4,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.evidence import TINY, ramp
 from lowcount.core.methods.auto.image.peaks import SIGMAS, find_peaks, ring
 from lowcount.core.methods.auto.image.profile import Box, Profile
 from lowcount.core.methods.auto.image.sky import sky_levels
 from lowcount.core.methods.bins import unbinned
 from lowcount.core.methods.observation import Floats, Observation
+from lowcount.core.methods.pieces import pointwise
 
 ROUNDS = 3  # a source hidden by a bright neighbour shows once that is fitted
 # A source's weight rises from 0 to 1 over these nats. Noise then passes the first once in eight
@@ -52,8 +54,7 @@ class Sources:
         tried: set[bytes] = set()  # a like peak at like odds would fail again
         for _ in range(ROUNDS):
             levels = sky_levels(self.rest, finest=1)[: len(SIGMAS)]
-            skies = [unbinned(level, 2 << i, self.flux.shape) for i, level in enumerate(levels)]
-            skies = [image.expected(sky) + TINY for sky in skies]
+            skies = side_by_side(self._sky_of, enumerate(levels))
             density = (
                 sum(s.weight == 1 for s in self.found) * 256**2 / max(image.counts.size, 128**2)
             )
@@ -65,8 +66,7 @@ class Sources:
                     self.found.append(self._fitted(Source(guess), skies))
             if not self.flux.any():
                 break
-            sky = np.minimum.reduce(skies)
-            clear = sky / (sky + self.flux * self.exposure)
+            clear = pointwise(_clear, self.flux, self.exposure, *skies)
             parts = image.counts, self.exposure, image.expected(self.flux)
             self.rest = Observation(*(part * clear for part in parts))
 
@@ -77,6 +77,10 @@ class Sources:
         self.flux[:] = 0  # taking a bright source out and putting it back leaves round-off
         for source in self.found:
             self.flux[source.box] += source.flux
+
+    def _sky_of(self, level: tuple[int, Floats]) -> Floats:
+        index, flux = level
+        return self.image.expected(unbinned(flux, 2 << index, self.flux.shape)) + TINY
 
     def _fitted(self, source: Source, skies: list[Floats]) -> Source:
         profile, flux = source.profile, self.flux
@@ -112,3 +116,9 @@ class Sources:
         pairs = np.log(around / (seen + TINY)).reshape(2, -1).mean(axis=0)
         pairs = pairs[seen.reshape(2, -1).min(axis=0) > 0.5 * seen.max()]
         return min(RIDGE_COST * np.ptp(pairs), MOST_COST) if len(pairs) else 0
+
+
+def _clear(flux: Floats, exposure: Floats, *skies: Floats) -> Floats:
+    """The share of each pixel's counts that is not the sources'."""
+    sky = np.minimum.reduce(skies)
+    return sky / (sky + flux * exposure)
