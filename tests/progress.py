@@ -42,7 +42,7 @@ class Progress:
         self._ended.set()
 
     def _report(self):
-        while not self._ended.wait(SECONDS):
+        while not (self._ended.wait(SECONDS) or 0 < self._total == self._done):
             minutes, seconds = divmod(round(time.monotonic() - self._begun), 60)
             state = "collecting"
             if self._total:
