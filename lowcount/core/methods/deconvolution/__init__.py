@@ -24,7 +24,7 @@ def prepare(cube: Cube, seed: Seed) -> Prepared:
     with stage("deconvolution"):
         for index, line in enumerate(prepared.notes["lines"]):
             shape, psf = arrays[f"shape {index}"], telescope.psf(line["channels"][0])
-            arrays[f"sky {index}"] = unblurred(shape, np.ones_like(shape), psf, penalty=0)
+            arrays[f"sky {index}"] = unblurred(shape, np.ones_like(shape), psf)
     return replace(prepared, arrays=arrays)
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lowcount.core.base.workers import together
 from lowcount.core.methods.auto.evidence import TINY
 from lowcount.core.methods.auto.image import FINE_SIGMAS
 from lowcount.core.methods.auto.image.footprint import within_footprint
@@ -35,11 +34,12 @@ def deconvolve_image(observation: Observation, psf: Psf, seed: Seed) -> tuple[Es
         sources.refit([image.expected(flux) + TINY])
         flux = corrected(sources.rest, flux, FINE_SIGMAS)
     with stage("deconvolution"):
-        compact, diffuse = together(sources.unblurred, lambda: _diffuse(image, flux, psf))
+        compact, merged = sources.unblurred(flux)
+        diffuse, own = _diffuse(image, flux + merged, psf), np.maximum(sources.flux - merged, 0)
         # The PSF is a model too, and the counts have the last word where they abound.
-        flux = corrected(image, sources.flux + psf.blurred(diffuse) + TINY, FINE_SIGMAS)
+        flux = corrected(image, own + psf.blurred(diffuse) + TINY, FINE_SIGMAS)
     notes = sources.notes() | {"footprint": image is not observation}
-    return Estimate(image.intensity(flux), notes=notes), Layers(compact, diffuse, sources.flux)
+    return Estimate(image.intensity(flux), notes=notes), Layers(compact, diffuse, own)
 
 
 def _diffuse(image: Observation, flux: Floats, psf: Psf) -> Floats:

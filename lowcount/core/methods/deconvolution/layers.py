@@ -34,10 +34,11 @@ class Layers(NamedTuple):
         clear = np.where(exposure > 0, diffuse / (diffuse + sources), np.float32(0))
         ratio, compact = _carried(flux / (sources + diffuse), clear, psf), self.compact
         if compact.any():
-            shown = psf.gathered(exposure * sources)
+            weight = exposure / (sources + diffuse + 1e-4 * sources.max())  # as Poisson's would be
+            shown = psf.gathered(weight * sources)
 
             def rescaled(ratio: Floats) -> Floats:
-                owed = psf.gathered(exposure * (flux - ratio * diffuse))
+                owed = psf.gathered(weight * (flux - ratio * diffuse))
                 return self.compact * steady_ratio(owed, shown)
 
             sources = sources * steady_ratio(psf.blurred(rescaled(ratio)), psf.blurred(compact))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowcount.core.methods.auto.evidence import TINY, blur
-from lowcount.core.methods.auto.image.profile import CONVERGED, STEPS, Box
+from lowcount.core.methods.auto.image.profile import CONVERGED, STEPS, Box, Profile
 from lowcount.core.methods.excess import Doubles
 from lowcount.core.methods.observation import Floats
 from lowcount.core.methods.psf import Psf
@@ -18,6 +18,8 @@ class Points:
     psf: Psf
     values: Doubles
     """A row for each point: the log of its flux, y and x."""
+    rival: tuple[Profile, float] | None = None
+    """A free profile of the same counts, and its share in the flux, since no PSF is exact."""
 
     def fit(self, box: Box, counts: Floats, exposure: Floats, rest: Floats) -> float:
         """Improve by Fisher scoring. Return the log-likelihood above that of `rest` alone."""
@@ -69,7 +71,10 @@ class Points:
         low = np.maximum(places.min(axis=0) - reach, 0).astype(int)
         high = np.minimum(places.max(axis=0) + reach + 1, sky.shape).astype(int)
         box = slice(low[0], high[0]), slice(low[1], high[1])
-        return box, self.draw(box)
+        if self.rival is None:
+            return box, self.draw(box)
+        profile, share = self.rival
+        return box, (1 - share) * self.draw(box) + share * profile.likely(photons).draw(box)
 
     def add_to(self, sky: Floats, weight: float) -> None:
         """Share each flux among the four nearest pixels, so that its centroid is its place."""

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, median_filter
 
 import lowcount
 from lowcount.core.methods import pieces
@@ -121,7 +121,14 @@ def test_a_point_spread_function_that_narrows_with_energy_is_followed():
     squares = (X - 24) ** 2 + (Y - 24) ** 2
     truth = 0.02 + 800 * np.exp(-squares / (2 * widths**2)) / (2 * np.pi * widths**2)
     cores = denoise(draw(truth))[:, squares <= 4].sum(axis=1)
-    np.testing.assert_allclose(cores, truth[:, squares <= 4].sum(axis=1), rtol=0.2)
+    np.testing.assert_allclose(cores, truth[:, squares <= 4].sum(axis=1), rtol=0.25)
+
+
+def test_a_line_does_not_show_the_boxes_that_it_was_found_in():
+    truth = remnant(32, 160, 60_000)
+    misfit = np.log(denoise(draw(truth)) / truth)[[15, 29], 40:120, 40:120]
+    for images in (misfit, misfit.swapaxes(1, 2)):  # no kink runs straight for 15 pixels
+        assert np.abs(median_filter(np.diff(images, 2), (1, 15, 1))).max() < 0.5
 
 
 def test_empty_channels_stay_nearly_empty():

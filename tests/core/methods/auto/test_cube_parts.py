@@ -89,7 +89,7 @@ def test_a_line_is_found_in_its_channels_and_pixels():
     cube = Cube.of(Observation(draw(truth)))
     ((window, region),) = find_lines(cube, np.full(150, 0.1))
     assert window == range(95, 98)
-    assert region[truth[96] > 1].all()
+    assert (region[truth[96] > 1] == 1).all()
 
 
 def test_neither_noise_nor_a_hard_source_is_a_line():

@@ -20,7 +20,7 @@ from lowcount.core.methods.observation import Cube, Floats
 from lowcount.core.methods.stages import stage
 
 SAMPLE, SPARSE = 3, 0.05  # channels are tried alone, unless all have less flux in a pixel
-EVIDENCE = 5, 5e-4  # nats by which each must win, and more for each held-out photon
+EVIDENCE = 5, 5e-4  # nats by which they must win on average, and more for each held-out photon
 FLOOR = 1e-3  # of the mean flux, since a ratio cannot raise 0
 OWN_SIGMAS = (0, 1, 2, 4, 8, 2, 1, 0)  # pixels. A flash is taken up before it can spread.
 
@@ -36,7 +36,7 @@ def prepare_cube(cube: Cube, seed: Seed, optics: Optics = PLAIN) -> Prepared:
 
     @stage("trial")
     def trial() -> None:
-        if spectrum.max() > SPARSE and _unrelated(rest, spectrum, seed.child(0)):
+        if spectrum.max() > SPARSE and _unrelated(cube, spectrum, seed.child(0)):
             alone.set()
 
     def fit() -> tuple[Shared, dict[str, Any]] | None:
@@ -56,7 +56,7 @@ def prepare_cube(cube: Cube, seed: Seed, optics: Optics = PLAIN) -> Prepared:
         fits = side_by_side(of_line, lines)
     for index, (line, (shape, factors)) in enumerate(zip(lines, fits, strict=True)):
         arrays |= {f"region {index}": line.region, f"shape {index}": shape}
-        found = {"channels": list(line.channels), "pixels": int(line.region.sum())}
+        found = {"channels": list(line.channels), "pixels": int((line.region == 1).sum())}
         notes["lines"].append(found | {"factors": factors.tolist()})
     return Prepared(arrays, notes)
 
@@ -87,12 +87,14 @@ def _unrelated(cube: Cube, spectrum: Doubles, seed: Seed) -> bool:
     given = thinned(cube, seed.child(0))
     shared = fit_shared(given, spectrum, seed.child(1))[0]
     levels = (np.arange(SAMPLE) + 0.5) / SAMPLE * spectrum.sum()
+    lead = 0.0
     for channel in np.unique(np.searchsorted(np.cumsum(spectrum), levels)).tolist():
         ((_, image, flux),) = shared.fluxes(given, range(channel, channel + 1))
         held_out = cube.read(channel, channel + 1).counts - image.counts
         flat = np.full_like(held_out, held_out.mean() + TINY)
         models = denoise_image(image, seed.child(2)).intensity, image.expected(flux)
         alone, together = (gains(held_out, model[None] * ODDS, flat)[0] for model in models)
-        if alone < together + EVIDENCE[0] + EVIDENCE[1] * held_out.sum():
+        if alone < together:
             return False
-    return True
+        lead += alone - together - EVIDENCE[0] - EVIDENCE[1] * held_out.sum()
+    return bool(lead > 0)

@@ -20,12 +20,15 @@ EDGE_COST = 0.55, 0.8  # nats for each pixel of its rim over which it wins.
 def fit_line(cube: Cube, line: Line, continuum: Fluxes, seed: Seed) -> tuple[Floats, Doubles]:
     """One image of the line, and its factor in each of its channels."""
     parts = [
-        Observation(image.counts, image.exposure_or_ones() * line.region, image.expected(flux))
+        Observation(image.counts, image.exposure_or_ones(), image.expected(flux)).map(
+            lambda array: array * line.region
+        )
         for (_, image), (*_, flux) in zip(images(cube, line.channels), continuum, strict=True)
     ]
     total = Planes.summed(1, 1, ((0, image, 1.0) for image in parts))
     counts, exposure, below = (plane[0] for plane in total)
     shape = _sharpened(counts, exposure, below, total.denoised_ratio(seed)[0])
+    shape *= line.region
     sums = spectrum_sums(((0, image, shape) for image in parts), total.source_share(shape))
     excess = np.maximum(sums[0] - sums[2], 0)
     return shape, excess / (excess.sum() + TINY) * sums[1].sum() / (sums[1] + TINY)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.cube.planes import Planes, cell_width, images
-from lowcount.core.methods.auto.evidence import TINY, chance_power
+from lowcount.core.methods.auto.evidence import TINY, chance_power, ramp
 from lowcount.core.methods.compiled import kernel
 from lowcount.core.methods.excess import Doubles, deviance
 from lowcount.core.methods.intrinsics import empty
@@ -31,12 +31,15 @@ TRIALS = 20  # widths and sizes of box at each voxel
 CONTRAST = 1.1  # the least ratio of a line and its continuum to the continuum alone
 EDGE = 20  # and that at the first or last channel, where its end cannot be seen
 SHOULDER = 0.25  # the most of a line's excess that the channels beside it may show
-MARGIN = 3  # pixels around the boxes. A region that is too large only hides a little continuum.
+LARGEST = 1200  # pixels. A wider line is the field's, or the colours follow it.
+FADE = 3  # pixels more than a cell, over which a region fades
+MARGIN = 2  # pixels around the boxes. A region that is too large only hides a little continuum.
 
 
 class Line(NamedTuple):
     channels: range
-    region: NDArray[np.bool_]
+    region: Floats
+    """1 in its boxes. It fades to 0 around them, or their edges would show in the estimate."""
 
 
 def hidden(cube: Cube, lines: list[Line]) -> Cube:
@@ -44,9 +47,9 @@ def hidden(cube: Cube, lines: list[Line]) -> Cube:
 
     def read(start: int, stop: int) -> Observation:
         block = cube.read(start, stop)
-        seen = np.ones(block.counts.shape, bool)
+        seen = np.ones_like(block.counts)
         for channels, region in lines:
-            seen[max(channels.start - start, 0) : max(channels.stop - start, 0)] = ~region
+            seen[max(channels.start - start, 0) : max(channels.stop - start, 0)] = 1 - region
         block = Observation(block.counts, block.exposure_or_ones(), block.background)
         return block.map(lambda array: array * seen)
 
@@ -63,13 +66,25 @@ def find_lines(cube: Cube, spectrum: Doubles) -> list[Line]:
     while power.any() and len(lines) < MOST:
         low, high = start[power.argmax()], (start + width)[power.argmax()]
         same = (start == low) & (start + width == high) & (power > power.max() / 4)
-        region = np.zeros(plane, bool)
-        for top, left, size in np.c_[y - MARGIN, x - MARGIN, 2 * (cell + MARGIN)][same]:
-            region[max(top, 0) : top + size, max(left, 0) : left + size] = True
-        if region.mean() < 0.5:  # else it is the field's line, or the channels are unrelated
+        region = _region(plane, np.c_[y, x, cell][same])
+        if (region == 1).sum() < min(LARGEST, region.size / 2):
             lines.append(Line(range(low, high), region))
         power[(start < high) & (start + width > low)] = 0
     return lines
+
+
+def _region(shape: tuple[int, ...], boxes: Indices) -> Floats:
+    """Each row of `boxes` is the y and x of a corner, and half of a side."""
+    region = np.zeros(shape, np.float32)
+    for *corner, half in boxes.tolist():
+        fade, sides, weights = half + FADE, [], []
+        for start, size in zip(corner, shape, strict=True):
+            reach = half + MARGIN + fade
+            sides.append(slice(max(start + half - reach, 0), min(start + half + reach, size)))
+            distance = np.abs(np.arange(sides[-1].start, sides[-1].stop) + 0.5 - start - half)
+            weights.append(np.sin(np.pi / 2 * ramp(reach - distance, 0, fade)) ** 2)
+        region[*sides] = np.maximum(region[*sides], np.outer(*weights))
+    return region
 
 
 def _search(cube: Cube, spectrum: Doubles, first: int) -> Doubles:
@@ -116,7 +131,7 @@ def _scan(planes: Planes, first: int) -> list[Candidates]:
         # A hard or a soft continuum is no line: the excess must end on both sides of it.
         line, continuum = inside / (share + TINY), (total - inside) / (whole - share + TINY)
         shoulder = continuum + SHOULDER * (line - continuum)
-        flash = line > EDGE * continuum
+        flash = line > EDGE * (continuum + 2 / (whole - share + TINY))  # photons may be missing
         for low in (start - max(width, 2), stop):
             beside, due = sums(low, low + max(width, 2))
             power *= np.where(due > TINY, beside - beside**0.5 < shoulder * due, flash)

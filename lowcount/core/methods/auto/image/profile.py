@@ -81,10 +81,12 @@ class Profile:
         q = ((1 + stretch) * dx**2 + (1 - stretch) * dy**2) / 2 + shear * dx * dy
         return np.exp(height - np.log1p(wings * q) / wings)
 
-    def expected(self, photons: float, sky: Floats) -> tuple[Box, Floats]:
+    def likely(self, photons: float) -> "Profile":
         """Few photons fix neither place nor width, so the next ones are expected further out."""
-        wider = np.log(np.sqrt(1 + 4 / photons)) * np.array([-2, 0, 0, 1, 0, 0, 0])
-        drawn = Profile(self.values + wider)
+        return Profile(self.values + np.log(1 + 4 / photons) / 2 * np.array([-2, 0, 0, 1, 0, 0, 0]))
+
+    def expected(self, photons: float, sky: Floats) -> tuple[Box, Floats]:
+        drawn = self.likely(photons)
         box = drawn.box(drawn.reach(sky, DRAWN), sky.shape)
         return box, drawn.draw(box)
 

@@ -88,7 +88,7 @@ class Sources:
         sky = self.beneath(profile, skies)
         box = profile.box(max(5 * profile.width + 3, profile.reach(sky, FITTED)), sky.shape)
         exposure = self.exposure[box]
-        gain, shape = self.explained(profile, box, sky[box] + flux[box] * exposure)
+        gain, shape = self.explained(profile, box, sky, sky[box] + flux[box] * exposure)
         # A field has fewer places for a wide source, in proportion to its area.
         gain += 2 * np.log(max(profile.width, 0.5)) + self.odds
         if self.rest is not self.image:  # the first sky still holds some of the source itself
@@ -105,8 +105,10 @@ class Sources:
         """The one of `skies` that is too smooth to hold such a source."""
         return skies[min(int(np.searchsorted(SIGMAS, profile.width / 1.2)), len(skies) - 1)]
 
-    def explained(self, profile: Profile, box: Box, rest: Floats) -> tuple[float, Shape]:
-        """The best shape for what lies above `rest` in `box`, after the nats that it gains."""
+    def explained(
+        self, profile: Profile, box: Box, sky: Floats, rest: Floats
+    ) -> tuple[float, Shape]:
+        """The nats and the best shape of what lies above `rest`: the sky and other sources."""
         return profile.fit(box, self.image.counts[box], self.exposure[box], rest), profile
 
     def _ridge_cost(self, profile: Profile, sky: Floats) -> float:
