@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 
 MODULES = (
-    *("auto_trust", "auto_observations", "auto_images", "auto_parts"),
+    *("auto_trust", "auto_observations", "auto_images", "auto_parts", "deconvolution"),
     *("nlpca", "msvst", "nlmpf", "apc"),
     *("stacking", "healpix", "calibration", "commands", "scaling", "survey"),
 )

@@ -65,6 +65,14 @@ def test_a_line_with_a_soft_edge_stays_in_its_channels(case):
     assert gained < 0.15
 
 
+def test_a_wide_region_keeps_a_line_that_is_narrower_than_a_band():
+    truth, square = np.full((200, 96, 96), 0.02), np.s_[:, 20:60, 30:70]
+    truth[square][100] = 0.5
+    spectrum = denoise(draw(truth))[square].mean(axis=(1, 2))
+    assert spectrum[100] == pytest.approx(0.5, rel=0.1)
+    assert np.delete(spectrum, 100).max() < 0.03
+
+
 @pytest.mark.parametrize("own_spectrum", [False, True])
 @pytest.mark.parametrize("channels", [4, 50])
 def test_a_point_source_keeps_its_flux(channels, own_spectrum):

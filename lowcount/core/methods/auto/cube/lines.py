@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from lowcount.core.base.workers import side_by_side
 from lowcount.core.methods.auto.cube.planes import Planes, cell_width, images
+from lowcount.core.methods.auto.cube.shared import BANDS
 from lowcount.core.methods.auto.evidence import TINY, chance_power, ramp
 from lowcount.core.methods.compiled import kernel
 from lowcount.core.methods.excess import Doubles, deviance
@@ -31,7 +32,7 @@ TRIALS = 20  # widths and sizes of box at each voxel
 CONTRAST = 1.1  # the least ratio of a line and its continuum to the continuum alone
 EDGE = 20  # and that at the first or last channel, where its end cannot be seen
 SHOULDER = 0.25  # the most of a line's excess that the channels beside it may show
-LARGEST = 1200  # pixels. A wider line is the field's, or the colours follow it.
+LARGEST = 1200  # pixels. The colours follow a wider line better, if it fills one of their bands.
 FADE = 3  # pixels more than a cell, over which a region fades
 MARGIN = 2  # pixels around the boxes. A region that is too large only hides a little continuum.
 
@@ -67,7 +68,8 @@ def find_lines(cube: Cube, spectrum: Doubles) -> list[Line]:
         low, high = start[power.argmax()], (start + width)[power.argmax()]
         same = (start == low) & (start + width == high) & (power > power.max() / 4)
         region = _region(plane, np.c_[y, x, cell][same])
-        if (region == 1).sum() < min(LARGEST, region.size / 2):
+        largest = LARGEST if (high - low) * BANDS >= cube.shape[0] else np.inf
+        if (region == 1).sum() < min(largest, region.size / 2):  # else it is the field's line
             lines.append(Line(range(low, high), region))
         power[(start < high) & (start + width > low)] = 0
     return lines
