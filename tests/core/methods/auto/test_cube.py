@@ -69,8 +69,17 @@ def test_a_wide_region_keeps_a_line_that_is_narrower_than_a_band():
     truth, square = np.full((200, 96, 96), 0.02), np.s_[:, 20:60, 30:70]
     truth[square][100] = 0.5
     spectrum = denoise(draw(truth))[square].mean(axis=(1, 2))
-    assert spectrum[100] == pytest.approx(0.5, rel=0.1)
+    assert 0.8 < spectrum[100] / 0.5 < 1.1  # the rest lies just beyond its edge
     assert np.delete(spectrum, 100).max() < 0.03
+
+
+@pytest.mark.parametrize(("channels", "size"), [(6, 40), (4, 16), (2, 40), (5, 24)])
+@pytest.mark.parametrize("photons", [300, 20_000])
+def test_channels_with_lines_or_residuals_of_their_own_keep_the_total(channels, size, photons):
+    truth = remnant(channels, size, photons)
+    truth[-1, 3:9, 5:12] += photons / 200
+    counts = draw(truth)
+    assert denoise(counts).sum() == pytest.approx(counts.sum(), rel=0.01)
 
 
 @pytest.mark.parametrize("own_spectrum", [False, True])

@@ -16,7 +16,7 @@ from lowcount.core.methods.auto.image.sky import corrected
 from lowcount.core.methods.excess import Doubles
 from lowcount.core.methods.holdout import ODDS, gains, thinned
 from lowcount.core.methods.interface import Estimate, Prepared, Seed
-from lowcount.core.methods.observation import Cube, Floats
+from lowcount.core.methods.observation import Cube, Floats, Observation
 from lowcount.core.methods.stages import stage
 
 SAMPLE, SPARSE = 3, 0.05  # channels are tried alone, unless all have less flux in a pixel
@@ -74,12 +74,24 @@ def denoise_channels(
     intensity = np.zeros((len(channels), *cube.shape[1:]), np.float32)
     for channel, image, flux in shared.fluxes(hidden(cube, lines), channels, optics):
         if channel in added:
-            image, (index, factor) = cube.read(channel, channel + 1)[0], added[channel]
-            flux = flux + arrays[f"shape {index}"] * factor
-        if contradicts(image.counts, image.expected(flux), chance_power(cube.shape)):
+            rest, (index, factor) = image, added[channel]
+            image = cube.read(channel, channel + 1)[0]
+            # The whole channel gets the hidden photons. Their noise is too much for a line alone.
+            owed = image.counts - rest.counts + rest.expected(flux)
+            flux = _held(image, flux + arrays[f"shape {index}"] * factor, owed)
+        if contradicts(image.counts, model := image.expected(flux), chance_power(cube.shape)):
             flux = corrected(image, flux + (FLOOR * flux.mean() + TINY), OWN_SIGMAS)
+            flux = _held(image, flux, model, image.counts)
         intensity[channel - channels.start] = image.expected(flux)
     return Estimate(intensity)
+
+
+def _held(image: Observation, flux: Floats, *bounds: Floats) -> Floats:
+    """`flux`, scaled until its total lies among those of `bounds`, if there is no background."""
+    if image.background is not None:
+        return flux
+    total, *totals = (each.sum(dtype=float) for each in (image.expected(flux), *bounds))
+    return flux * np.float32(np.clip(total, min(totals), max(totals)) / (total + TINY))
 
 
 def _unrelated(cube: Cube, spectrum: Doubles, seed: Seed) -> bool:
