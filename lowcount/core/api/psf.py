@@ -1,6 +1,7 @@
 """A PSF as a caller gives it with arrays: text, a file, an array, or a Dataset's own."""
 
 import json
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -54,6 +55,8 @@ def kernels_of(psf: Any, counts: Any = None) -> Kernels:
     """A DataArray is taken by the names of its dimensions. A bare array lies as the counts do."""
     if type(psf).__module__.startswith("gammapy."):  # whose bare data would lack the pixel size
         raise InputError(f"psf: write the {type(psf).__name__} to a FITS file, and name that")
+    if not (hasattr(psf, "shape") or isinstance(psf, Sequence)):
+        raise InputError(f"psf={psf!r:.40} is neither an array, a file nor a width")
     is_fitted, steps, named = False, None, None
     if is_labelled(psf):
         is_fitted, named = set(PSF_PLANE) <= set(psf.dims), _plane(psf)
