@@ -59,7 +59,8 @@ def _trials(draws):
         pairs = sum(psf_trials.found_of_a_pair(kernel, seed) == 2 for seed in range(5 * draws))
         ones = sum(psf_trials.found_of_one(kernel, seed) == 1 for seed in range(5 * draws))
         cases = [(1e3, 0.1), (1e4, 0.1), (1e5, 1), (3e3, 5)]
-        ring = max(psf_trials.ring_depth(kernel, *case, seed) for case in cases for seed in (0, 1))
+        whole = scenes.king(size=181) if psf == "King" else kernel  # no wing ends in the field
+        ring = max(psf_trials.ring_depth(whole, *case, seed) for case in cases for seed in (0, 1))
         skies = [(sky, seed) for sky in psf_trials.SMOOTH.values() for seed in range(draws // 2)]
         specks = sum(psf_trials.specks(kernel, *case) for case in skies)
         counted = (f"{number} of {5 * draws}" for number in (pairs, ones))
