@@ -56,9 +56,15 @@ class Telescope(Optics):
         self._keep(Layers(*(arrays[name] for name in Layers._fields)))
 
     def layers_behind(self, psf: Psf) -> Layers:
+        """The sources are changed as `shown` changes them.
+
+        Blurring `compact` anew would widen a point that lies between pixels, and dig a moat.
+        """
         if not self.varies:
             return self.layers
-        return self.layers._replace(sources=psf.blurred(self.layers.compact))
+        compact, _, sources = self.layers
+        change = steady_ratio(psf.blurred(compact), self.mean.blurred(compact))
+        return self.layers._replace(sources=sources * change)
 
     def _keep(self, layers: Layers) -> None:
         self.layers, self._sky = layers, layers.compact + layers.diffuse

@@ -108,6 +108,15 @@ def test_each_channel_has_its_own_psf_and_its_own_share_of_a_source(channels):
     assert kl_div(flux, result.intensity.values).sum() < kl_div(flux, without).sum()
 
 
+@pytest.mark.parametrize("photons", [8, 50, 1000])
+def test_a_point_between_pixels_has_no_moat_where_the_psf_changes_with_the_channel(photons):
+    kernels = np.array([scenes.king(core) for core in (2, 1.5, 1.2, 1)])
+    points = np.array([psf_trials.between_pixels(kernel, (31.5, 31.6), 64) for kernel in kernels])
+    sky = deconvolved(np.random.default_rng(0).poisson(0.05 + photons * points), kernels).sum(0)
+    assert sky.max() > photons / 2
+    assert sky[scenes.radii(64) < 15].min() > 0.9 * np.median(sky)
+
+
 def test_a_point_that_shines_in_one_channel_is_a_point_there_and_nothing_elsewhere():
     truths = [sources((30, 40, 400 * (channel == 5)), size=64) for channel in range(12)]
     counts = np.array([observed(truth, GAUSSIAN, seed) for seed, truth in enumerate(truths)])
