@@ -34,12 +34,21 @@ def _concerns_the_survey(record: logging.LogRecord) -> bool:
     return record.levelno >= logging.WARNING or not record.name.startswith("lowcount.core.run")
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """When a connection drops, aiohttp fails the request, and may also orphan its writer's task.
+
+    The request is repeated or reported in one line, so asyncio's traceback adds nothing.
+    """
+    return not (record.exc_info and isinstance(record.exc_info[1], ConnectionError))
+
+
 @contextmanager
 def showing_log(command: str) -> Iterator[None]:
     # Prefect's own log, with its tracebacks, still goes to the server, but not to the terminal.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     # Nor does its complaint about each event that a lost server did not get.
     os.environ.setdefault("PREFECT_INTERNAL_LOGGING_LEVEL", "CRITICAL")
+    logging.getLogger("asyncio").addFilter(_is_news)  # for good: a task may be collected at exit
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
